@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
 
-from streamsketch import BJKST, HyperLogLog
+from streamsketch import BJKST, FormatError, HyperLogLog
+from streamsketch.core import codec
+from streamsketch.distinct._registers import join_registers, raise_registers
 from tests.sketches.contract import SketchContract
 
 
@@ -58,3 +60,53 @@ class TestDistinctCount:
             part.update(np.arange(start, end))
             merged.merge(part)
         assert merged.to_bytes() == whole.to_bytes()
+
+
+def register_of(ranks):
+    highest = max(ranks, default=0)
+    return highest << 2 | (highest - 1 in ranks) << 1 | (highest - 2 in ranks)
+
+
+def loaded(registers):
+    parameters = {"precision": 6, "exact_keys": 1, "seed": 0}
+    return HyperLogLog.from_bytes(codec.encode("HyperLogLog", parameters, {"registers": np.array(registers, np.uint8)}))
+
+
+class TestHyperLogLogRegisters:
+    def test_they_hold_the_highest_rank_and_the_two_below_it_however_the_hashes_are_split(self):
+        rng = np.random.default_rng(0)
+        for highest in range(1, 60):
+            ranks, places = rng.integers(max(highest - 5, 1), highest + 1, 200).tolist(), rng.integers(0, 64, 200)
+            hashes = np.array([2 ** (64 - rank) & ~63 for rank in ranks], np.uint64) | places.astype(np.uint64)
+            whole, first, second = np.zeros((3, 64), np.uint8)
+            for registers, part in ((whole, hashes), (first, hashes[:90]), (second, hashes[90:])):
+                raise_registers(registers, part)
+            join_registers(first, second)
+            expected = [register_of(np.compress(places == place, ranks).tolist()) for place in range(64)]
+            assert whole.tolist() == first.tolist() == expected
+
+    @pytest.mark.parametrize("precision", [6, 9])
+    def test_the_deviation_and_the_bounds_hold_from_the_first_inexact_count_to_100_keys_a_register(self, precision):
+        registers, trials = 1 << precision, 1000
+        counts = np.array([17, registers // 2, 2 * registers, 10 * registers, 100 * registers])
+        batches, figures = np.split(np.arange(counts[-1]), counts[:-1]), []
+        for seed in range(trials):
+            sketch = HyperLogLog(precision, exact_keys=16, seed=seed)
+            for batch in batches:
+                sketch.update(batch)
+                figures.append(sketch.estimate())
+        value, lower, upper = np.reshape(figures, (trials, -1, 3)).transpose(2, 0, 1)
+        errors = (value / counts - 1) * registers**0.5
+        assert ((lower > counts) | (upper < counts)).mean(axis=0).max() <= 0.01
+        # These trials measure a deviation to within 0.017, and a mean to within 0.024.
+        assert errors.std(axis=0).max() < 0.81
+        assert errors[:, -1].std() > 0.71
+        assert abs(errors[:, 1:].mean(axis=0)).max() < 0.08
+
+    def test_any_bytes_that_load_give_a_figure_and_a_rank_that_no_hash_has_is_refused(self):
+        for byte in range(240):
+            for registers in ([byte] * 64, [byte] + [0] * 63, [byte] + [239] * 63, [byte, 239 - byte] * 32):
+                value, lower, upper = loaded(registers).estimate()
+                assert 2 <= lower <= value <= upper < 2**65
+        with pytest.raises(FormatError, match="registers has values outside 0 to 239"):
+            loaded([240] * 64)

@@ -13,17 +13,19 @@ from streamsketch.core.keys import KeyBatch, KeysLike
 from streamsketch.core.parameters import fraction, hash_seed, whole
 from streamsketch.core.sketch import Sketch
 from streamsketch.core.weights import WeightsLike
-from streamsketch.distinct._registers import raise_registers
+from streamsketch.distinct._registers import join_registers, raise_registers
 
-_DEVIATION = 1.04  # of the relative error, times the square root of the number of registers
+_DEVIATION = 0.761  # of the relative error, times the square root of the number of registers
+_BIAS = 0.48  # of the likeliest count, relative to it, times the number of registers
 
 
 class HyperLogLog(Sketch):
     """Flajolet, Fusy, Gandouet and Meunier's count of distinct keys, in 2^precision one-byte registers.
 
     Model: insertions. Exact up to `exact_keys` keys; beyond, the bounds hold with 99% confidence. Merging loses
-    nothing. Departures: it keeps the hashes themselves while there are few, and reads the registers with Ertl's
-    estimator ("New cardinality estimation algorithms for HyperLogLog sketches"), which needs no range corrections.
+    nothing. Departures: it keeps the hashes themselves while there are few. And as in Ertl's "UltraLogLog", the two
+    spare bits of a register say whether the two ranks below its highest were seen, and the estimate is the count of
+    maximum likelihood. That lowers the relative deviation from 1.04 to 0.76 / sqrt(2^precision), merged or not.
     """
 
     PARAMETERS = ("precision", "exact_keys", "seed")
@@ -56,7 +58,7 @@ class HyperLogLog(Sketch):
         if isinstance(self._seen, HashSample):
             return Figure.exact(len(self._seen))
         least = self.exact_keys + 1
-        value = max(_ertl_estimate(np.bincount(self._seen, minlength=66 - self.precision).tolist()), least)
+        value = max(_likeliest_count(np.bincount(self._seen).tolist(), self.precision), least)
         error = DEVIATIONS * _DEVIATION / math.sqrt(len(self._seen))
         return Figure(round(value), max(math.floor(value / (1 + error)), least), math.ceil(value / (1 - error)))
 
@@ -74,27 +76,54 @@ class HyperLogLog(Sketch):
         if isinstance(other._seen, HashSample):
             self._add(other._seen.hashes.copy())
         else:
-            np.maximum(self._registers(), other._seen, out=self._registers())
+            join_registers(self._registers(), other._seen)
 
     def _state(self) -> State:
         return self._seen.state() if isinstance(self._seen, HashSample) else {"registers": self._seen}
 
     def _restore(self, state: StateReader) -> None:
         if "registers" in state:
-            self._seen = state.array("registers", np.uint8, (1 << self.precision,), most=65 - self.precision)
+            # A bit for a rank below 1 is harmless: the estimate does not read it.
+            self._seen = state.array("registers", np.uint8, (1 << self.precision,), most=4 * (65 - self.precision) + 3)
         elif isinstance(self._seen, HashSample):
             self._seen.restore(state)
             if not self._seen.complete:
                 raise state.fault("limit", "leaves out some hashes")
 
 
-def _ertl_estimate(histogram: list[int]) -> float:
-    """From the number of registers that hold each value, the last being the highest possible."""
-    registers = sum(histogram)
-    if histogram[0] == registers:
-        return 0
-    # Ertl's correction for full registers is left out: with 64-bit hashes they take about 2^64 keys.
-    total = sum(count * 2.0**-value for value, count in enumerate(histogram) if value)
-    empty = histogram[0] / registers
-    total += registers * (empty + sum(empty ** (2**step) * 2 ** (step - 1) for step in range(1, 64)))
-    return registers * registers / (2 * math.log(2) * total)
+def _likeliest_count(histogram: list[int], precision: int) -> float:
+    """From the number of registers that hold each byte, each register's keys being taken as Poisson."""
+    last = 64 - precision  # the rank above it is as likely, since the hash has run out
+    seen: dict[float, int] = {}  # the chance of a rank -> how often a register is known to have seen it
+    unseen = 0.0  # the sum of the chances of the ranks that a register is known not to have seen
+    for byte, registers in enumerate(histogram):
+        if registers:
+            highest = byte >> 2
+            unseen += registers * 2.0**-highest if highest <= last else 0
+            for rank, was_seen in ((highest, 1), (highest - 1, byte & 2), (highest - 2, byte & 1))[:highest]:
+                chance = 2.0 ** -min(rank, last)
+                if was_seen:
+                    seen[chance] = seen.get(chance, 0) + registers
+                else:
+                    unseen += registers * chance
+    load = _likeliest_load(seen, unseen) if unseen else math.inf
+    return min(load * 2.0**precision / (1 + _BIAS / 2.0**precision), 2.0**64)  # there are no more hashes than that
+
+
+def _likeliest_load(seen: dict[float, int], unseen: float) -> float:
+    """The keys for each register, n, at which n * unseen is the sum of x / (e^x - 1) over seen ranks, x = n * chance.
+
+    That sum is convex and falls, so Newton's method climbs to the root from any start below it.
+    """
+    load = sum(seen.values()) / (unseen + sum(chance * times for chance, times in seen.items()) / 2)
+    step = load
+    while step > 1e-9 * load:
+        excess, slope = -load * unseen, unseen
+        for chance, times in seen.items():
+            x = load * chance
+            term = x * math.exp(-x) / -math.expm1(-x)
+            excess += times * term
+            slope += times * term * (x + term - 1) / load
+        step = excess / slope
+        load += step
+    return load
