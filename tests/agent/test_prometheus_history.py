@@ -3,16 +3,18 @@
 import json
 import subprocess
 import time
+from dataclasses import replace
 
 import pytest
 from prometheus_client.openmetrics.parser import text_string_to_metric_families
 
 from sketchmon import Agent, Config
 from sketchmon.export.openmetrics import OpenMetricsHistory
+from sketchmon.export.publisher import alert_samples
 from tests.agent.viewing import demo_reports
 from tests.servers import Prometheus, _serve, prometheus
 from tests.tools import tool
-from tests.traffic import DEMO, ROOT, START, at, sketchmon, spread, udp, windows_of
+from tests.traffic import DEMO, ROOT, START, SYN, at, hosts, sketchmon, spread, tcp, udp, windows_of
 
 DASHBOARD = json.loads((ROOT / "config/grafana-dashboard.json").read_text())
 ALL = next(each["allValue"] for each in DASHBOARD["templating"]["list"] if each["name"] == "sensor")
@@ -99,6 +101,21 @@ def test_a_replay_is_backfilled_whole_and_queried_back(tmp_path):
         check_dashboard(server, START, START + 300, 60)
         top_bytes = next(query for query, _ in dashboard_queries(ALL) if "top_bytes" in query)
         assert minutes(f'{top_bytes} and on (key) sketchmon_top_bytes{{key="198.51.100.200"}}') == {2: 5974855}
+
+
+def test_an_alert_has_the_labels_of_the_live_metric_and_ends_when_they_change(tmp_path):
+    flood = tcp(hosts("100.64.0.0", 5000), "10.0.0.2", spread(0, 5, 5000), SYN)
+    first, second = windows_of(flood, udp("10.0.0.1", "10.0.0.2", at([60])))
+    alone = first.alerts[0]
+    explained = replace(alone, explained_by=("PortScan", "HostScan"))
+    first.alerts, first.active_alerts, second.alerts, second.active_alerts = [alone], [alone], [], [explained]
+    samples = [each for each in backfill(history_of([first, second])[0], tmp_path) if each.name == "sketchmon_alert"]
+    assert [(each.labels["explained_by"], each.value) for each in samples] == [
+        ("", 1),
+        ("", 0),
+        ("PortScan,HostScan", 1),
+    ]
+    assert samples[-1].labels == next(alert_samples(explained)).labels | {"sensor": first.sensors[0]}
 
 
 def test_windows_that_repeat_or_go_back_lose_no_sample(tmp_path):

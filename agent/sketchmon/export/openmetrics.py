@@ -13,7 +13,7 @@ from sketchmon.config import Config
 from sketchmon.errors import SketchmonError
 from sketchmon.export.board import WINDOWS, window_samples
 from sketchmon.export.metrics import Metric, Sample
-from sketchmon.export.publisher import ALERT, ALERT_VALUE, ALERTS_FIRED, no_alerts
+from sketchmon.export.publisher import ALERT, ALERTS_FIRED, alert_samples, no_alerts
 from sketchmon.export.window_metrics import total_samples
 from sketchmon.monitors.monitor import Json
 from sketchmon.windows.counts import Counts
@@ -45,7 +45,7 @@ class OpenMetricsHistory:
         self._sensors: set[str] = set()
         self._windows, self._start_ms = 0, 2**63
         self._steps: deque[tuple[int, list[Sample]]] = deque()
-        self._firing: set[tuple[str, str, str]] = set()
+        self._firing: dict[str, Sample] = {}  # by their labels
         self._database = sqlite3.connect("")
         self._database.executescript(_SCHEMA)
 
@@ -101,10 +101,10 @@ class OpenMetricsHistory:
         yield from (ALERTS_FIRED(fired[rule], rule=rule) for rule in self._rules)
         began = [alert for alert in window.alerts if alert.state == "firing"]
         seen = {(alert.rule, alert.key): alert for alert in (*began, *window.active_alerts)}.values()
-        firing = {(alert.rule, alert.key, alert.severity) for alert in seen}
-        for rule, key, severity in firing | self._firing:
-            yield ALERT((rule, key, severity) in firing, rule=rule, key=key, severity=severity)
-        yield from (ALERT_VALUE(alert.value, rule=alert.rule, key=alert.key) for alert in seen)
+        samples = [sample for alert in seen for sample in alert_samples(alert)]
+        firing = {_labels_text(sample.labels): sample for sample in samples if sample.metric == ALERT}
+        yield from samples
+        yield from (sample._replace(value=0) for labels, sample in self._firing.items() if labels not in firing)
         self._firing = firing
 
     def _stamps(self) -> Iterator[tuple[int, int]]:
