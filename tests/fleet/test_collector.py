@@ -109,6 +109,20 @@ def test_refusals_say_why_and_store_nothing(tmp_path):
         assert collector.post(good)[0] == 413
 
 
+def test_one_capture_in_two_window_lengths_gets_one_warning(tmp_path, caplog):
+    def lasting(length, sensor, minute):
+        return part(sensor, minute, count=1, window={"length": length})
+
+    with collecting(tmp_path) as collector:
+        # Neither another sensor nor a length that changes, and changes back, counts anything twice.
+        collector.store(lasting(60, "a", 0), lasting(20, "b", 0), lasting(20, "a", 1), lasting(60, "a", 2))
+        collector.store(lasting(60, "a", 3))
+        assert "counts twice" not in caplog.text
+        collector.store(lasting(20, "a", 2), lasting(30, "a", 2))
+    assert caplog.text.count("windows of 60s; if the traffic is the same, it counts twice") == 1
+    assert caplog.text.count("counts twice") == 1
+
+
 def test_a_part_counts_once_inside_any_merge(tmp_path):
     a, b, c, d = (part(name, count=count) for name, count in zip("abcd", (1, 2, 4, 8), strict=True))
     with collecting(tmp_path) as collector:

@@ -207,6 +207,8 @@ class Collector:
         except OSError as error:
             raise NotTaken("cannot_store", f"cannot write to the store: {error.strerror}") from None
         self._totals += counts
+        for part in parts:
+            self._sensors.check_length(part)
         bucket.missing -= names
         self._wait_for_more(bucket)
         return "stored" if bucket.closed is None else "late"

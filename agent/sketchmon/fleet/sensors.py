@@ -1,6 +1,7 @@
 """The sensors that a collector has heard from, and those that it expects."""
 
 import contextlib
+import logging
 import time
 from collections.abc import Collection, Iterator
 from pathlib import Path
@@ -12,11 +13,14 @@ from sketchmon.config.window import SECOND_NS, nanoseconds
 from sketchmon.export.metrics import Metric, Sample
 from sketchmon.fleet.verdicts import NotTaken
 from sketchmon.windows.files import write_atomically
+from sketchmon.windows.window import Part
 
 SENSORS = Metric("sketchmon_collector_sensors", "Sensors that are listed, or were heard from lately.")
 SILENCE = Metric("sketchmon_collector_sensor_silence_seconds", "Time since a snapshot of the sensor last came.")
 SKEW = Metric("sketchmon_collector_sensor_clock_skew_seconds", "How far the sensor's clock is ahead of this one.")
 MISMATCH = Metric("sketchmon_collector_sensor_mismatch", "1 if the sensor's last snapshot had other settings.")
+
+_log = logging.getLogger(__name__)
 
 
 class _Sensor(msgspec.Struct):
@@ -24,6 +28,9 @@ class _Sensor(msgspec.Struct):
     span_ns: tuple[int, int] | None = None  # from its first window to its last
     skew: float = 0.0
     mismatch: bool = False
+    length_ns: int = 0  # of its latest whole window
+    stretch_ns: tuple[int, int] = (0, 0)  # that its windows have covered since they took that length
+    has_two_lengths: bool = False
 
 
 class Sensors:
@@ -59,6 +66,22 @@ class Sensors:
             sensor = self._known.setdefault(name, _Sensor(time.time()))
             first_ns, last_ns = sensor.span_ns or span_ns
             sensor.span_ns = min(first_ns, span_ns[0]), max(last_ns, span_ns[1])
+        self._is_saved = False
+
+    def check_length(self, part: Part) -> None:
+        """Warns, once for each sensor, of a capture that seems to have been sent again in another window length."""
+        sensor, length_ns = self._known[part.sensor], part.end_ns - part.start_ns
+        # A piece that `--window all` made, or that a reload cut, may rightly overlap others.
+        if part.partial or not length_ns or length_ns % SECOND_NS or part.start_ns % length_ns:
+            return
+        first_ns, last_ns = sensor.stretch_ns
+        if length_ns != sensor.length_ns:
+            if part.start_ns < last_ns and first_ns < part.end_ns and not sensor.has_two_lengths:
+                sensor.has_two_lengths = True
+                advice = "if the traffic is the same, it counts twice"
+                _log.warning("%s overlaps its sensor's windows of %ds; %s", part, sensor.length_ns // SECOND_NS, advice)
+            first_ns, last_ns = part.start_ns, part.end_ns
+        sensor.length_ns, sensor.stretch_ns = length_ns, (min(first_ns, part.start_ns), max(last_ns, part.end_ns))
         self._is_saved = False
 
     def expected(self, start_ns: int) -> frozenset[str]:
