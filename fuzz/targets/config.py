@@ -72,7 +72,7 @@ def mutate(data, rng, mutate_bytes):
 def run(data):
     # Checking these would give a made-up name to libpcap, which can ask the resolver, or open a made-up path.
     with (
-        patch("sketchmon.capture.libpcap.check_filter", lambda expression: None),
+        patch("sketchmon.config.filters.check_filter", lambda expression: None),
         patch("sketchmon.config.names.open_database", lambda path, in_memory: io.BytesIO()),
         refusal(ConfigError),
     ):

@@ -8,12 +8,12 @@ import subprocess
 import numpy as np
 import pytest
 
-from sketchmon.capture import libpcap as binding
 from sketchmon.capture.filter import FrameFilter, check_filter
 from sketchmon.capture.frames import NO_VLAN, FrameBlock
 from sketchmon.capture.live import open_sources
 from sketchmon.capture.stream import CaptureStream
 from sketchmon.config import Config
+from sketchmon.config import filters as binding
 from sketchmon.config.capture import CaptureSettings
 from sketchmon.errors import ConfigError
 from tests.agent.capture_files import START, Record, pcap_header, pcap_record

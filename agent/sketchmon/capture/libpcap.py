@@ -1,29 +1,28 @@
-"""Compiles tcpdump's filter syntax to classic BPF with the system's libpcap, which is loaded on first use."""
+"""The classic BPF programs that libpcap makes of filters."""
 
-import ctypes
-import functools
-import re
-import struct
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import NamedTuple
 
-from sketchmon.capture.frames import ETHERNET, LINUX_SLL2, RADIOTAP
-from sketchmon.config.values import quote
-from sketchmon.errors import ConfigError
+from sketchmon.config.filters import (
+    INSTRUCTION,
+    NEVER_MATCHES,
+    InapplicableFilterError,
+    check_filter,
+    compile_packed,
+    interpreter_address,
+)
 
-MAX_FILTER_LENGTH = 65536
-INSTRUCTION = struct.Struct("HBBI")
+__all__ = [
+    "RETURN",
+    "InapplicableFilterError",
+    "Instruction",
+    "Program",
+    "check_filter",
+    "compile_filter",
+    "interpreter_address",
+    "pack",
+]
+
 RETURN = 0x06
-
-# ctypes.util.find_library would start other programs, which a confined service may not do.
-_LIBRARY_NAMES = ("libpcap.so.1", "libpcap.so.0.8", "libpcap.so", "libpcap.A.dylib")
-_SNAPLEN = 262144
-_ERROR_BYTES = 256
-_UNKNOWN_NETMASK = 0xFFFFFFFF
-_NEVER_MATCHES = "expression rejects all packets"
-_HOST_QUALIFIERS = {"host", "net", "gateway", "src", "dst"}
-_OTHER_QUALIFIERS = {"port", "portrange", "proto", "protochain", "type", "subtype", "dir", "llc", "on", "ifname"}
 
 
 class Instruction(NamedTuple):
@@ -36,133 +35,17 @@ class Instruction(NamedTuple):
 Program = list[Instruction]
 
 
-class InapplicableFilterError(ConfigError):
-    """libpcap cannot compile the expression for one link type. The message is libpcap's."""
-
-
-class _CompiledProgram(ctypes.Structure):
-    _fields_ = (("length", ctypes.c_uint), ("instructions", ctypes.c_void_p))
-
-
-def check_filter(expression: str) -> None:
-    """Raises ConfigError unless the expression suits some common link type. It never uses the network."""
-    if len(expression) > MAX_FILTER_LENGTH:
-        raise ConfigError(f"a filter may have at most {MAX_FILTER_LENGTH} characters, not {len(expression)}")
-    if stray := re.search(r"[^ -~\t\r\n]", expression):
-        raise ConfigError(f"the filter {quote(expression)} holds the character {stray[0]!a}")
-    if name := _first_host_name(expression):
-        raise ConfigError(f"the filter holds the name {quote(name)}, and names are not looked up: write an address")
-    problem = _problem(expression, ETHERNET)
-    if problem and (problem == _NEVER_MATCHES or all(_problem(expression, link) for link in (LINUX_SLL2, RADIOTAP))):
-        raise ConfigError(f"the filter {quote(expression)} is not valid: {problem} (see `man pcap-filter`)")
-
-
 def compile_filter(expression: str, link_type: int, *, for_kernel: bool = False) -> Program:
     """The program for frames as they are on the wire. Only the kernel's may ask for a frame's direction."""
     try:
-        return _compile(expression, link_type, for_kernel)
+        packed = compile_packed(expression, link_type, for_kernel=for_kernel)
     except InapplicableFilterError as error:
-        if str(error) == _NEVER_MATCHES:  # such as `arp` on raw IP
+        if str(error) == NEVER_MATCHES:  # such as `arp` on raw IP
             return [Instruction(RETURN, 0)]
         raise
+    return [Instruction(code, k, if_true, if_false) for code, if_true, if_false, k in INSTRUCTION.iter_unpack(packed)]
 
 
 def pack(program: Program) -> bytes:
     """The layout that libpcap and the kernel share."""
     return b"".join(INSTRUCTION.pack(code, if_true, if_false, k) for code, k, if_true, if_false in program)
-
-
-def interpreter_address() -> int:
-    """Of libpcap's `bpf_filter`."""
-    return ctypes.cast(_library().bpf_filter, ctypes.c_void_p).value or 0
-
-
-def _problem(expression: str, link_type: int) -> str:
-    try:
-        _compile(expression, link_type, for_kernel=True)
-    except InapplicableFilterError as error:
-        return str(error).removeprefix("can't parse filter expression: ")
-    return ""
-
-
-def _first_host_name(expression: str) -> str | None:
-    """A word that libpcap would send to the resolver. A qualifier lasts until the next, or the end of its brackets."""
-    expects_host = [False]
-    for word in re.findall(r"\\[^\s!()]+|[\w.:-]+|[()]", expression):
-        if word == "(":
-            expects_host.append(expects_host[-1])
-        elif word == ")":
-            expects_host = expects_host[:-1] or [False]
-        elif word in _HOST_QUALIFIERS or word in _OTHER_QUALIFIERS:
-            expects_host[-1] = word in _HOST_QUALIFIERS
-        elif expects_host[-1] and _is_name(word):
-            return str(word)
-    return None
-
-
-def _is_name(word: str) -> bool:
-    """libpcap's own scanner decides: a name can stand for a port, but unlike a number not for a length."""
-    as_port = _problem(f"port {word}", ETHERNET)
-    return (not as_port or as_port.startswith("unknown port")) and bool(_problem(f"len = {word}", ETHERNET))
-
-
-def _compile(expression: str, link_type: int, for_kernel: bool) -> Program:
-    library, compiled = _library(), _CompiledProgram()
-    with _handle(link_type, for_kernel) as handle:
-        if library.pcap_compile(handle, ctypes.byref(compiled), expression.encode(), 1, _UNKNOWN_NETMASK):
-            raise InapplicableFilterError(library.pcap_geterr(handle).decode(errors="replace"))
-    packed = ctypes.string_at(compiled.instructions, compiled.length * INSTRUCTION.size)
-    library.pcap_freecode(ctypes.byref(compiled))
-    return [Instruction(code, k, if_true, if_false) for code, if_true, if_false, k in INSTRUCTION.iter_unpack(packed)]
-
-
-@contextmanager
-def _handle(link_type: int, for_kernel: bool) -> Iterator[int]:
-    """libpcap reads an empty capture, so that it numbers link types and address families as it does for tcpdump."""
-    library = _library()
-    header = struct.pack("IHH8xII", 0xA1B2C3D4, 2, 4, _SNAPLEN, link_type)
-    error = ctypes.create_string_buffer(_ERROR_BYTES)
-    stream = library.fmemopen(header, len(header), b"r")
-    if not stream:
-        raise MemoryError
-    handle = library.pcap_fopen_offline(stream, error)
-    if not handle:
-        library.fclose(stream)
-        raise InapplicableFilterError(error.value.decode(errors="replace"))
-    if for_kernel:
-        native_type = library.pcap_datalink(handle)
-        library.pcap_close(handle)
-        if not (handle := library.pcap_open_dead(native_type, _SNAPLEN)):
-            raise MemoryError
-    try:
-        yield handle
-    finally:
-        library.pcap_close(handle)
-
-
-@functools.cache
-def _library() -> ctypes.CDLL:
-    for name in _LIBRARY_NAMES:
-        try:
-            library = ctypes.CDLL(name)
-            break
-        except OSError:
-            continue
-    else:
-        raise ConfigError("filters need libpcap: run `apt install libpcap0.8` or `dnf install libpcap`")
-    pointer, text, number = ctypes.c_void_p, ctypes.c_char_p, ctypes.c_int
-    signatures: dict[str, tuple[type | None, ...]] = {
-        "fmemopen": (pointer, text, ctypes.c_size_t, text),
-        "fclose": (number, pointer),
-        "pcap_fopen_offline": (pointer, pointer, text),
-        "pcap_open_dead": (pointer, number, number),
-        "pcap_datalink": (number, pointer),
-        "pcap_compile": (number, pointer, pointer, text, number, ctypes.c_uint32),
-        "pcap_geterr": (text, pointer),
-        "pcap_freecode": (None, pointer),
-        "pcap_close": (None, pointer),
-    }
-    for name, (result, *arguments) in signatures.items():
-        function = getattr(library, name)
-        function.restype, function.argtypes = result, arguments
-    return library

@@ -26,7 +26,7 @@ def parse_interface(value: object) -> str:
 def parse_filter(value: object) -> str:
     expression = str(value).strip()
     if expression:
-        from sketchmon.capture.libpcap import check_filter
+        from sketchmon.config.filters import check_filter  # ctypes is slow to import
 
         check_filter(expression)
     return expression
