@@ -1,6 +1,8 @@
 """Where Cheroot's connections would let one client hold up the others, or fill the memory."""
 
 import contextlib
+import math
+import socket
 import ssl
 import time
 from collections.abc import Callable
@@ -8,8 +10,20 @@ from typing import Any
 
 from cheroot import server
 
+REQUEST_S = 120.0  # for the headers and the body
 DISCARD_S = 2.0
 HAS_CERTIFICATE = "sketchmon.has_certificate"  # in the WSGI environment
+
+
+class _Receiver(socket.SocketIO):
+    """Keeps the time below the buffer, whose reads last for as long as a byte comes now and then."""
+
+    deadline = math.inf
+
+    def readinto(self, buffer: Any) -> int | None:
+        if time.monotonic() > self.deadline:
+            raise TimeoutError("timed out")  # the words that Cheroot answers with status 408
+        return super().readinto(buffer)
 
 
 class _Request(server.HTTPRequest):
@@ -19,9 +33,9 @@ class _Request(server.HTTPRequest):
         if getattr(body, "remaining", 0) or self.chunked_read:
             self.close_connection = True
             # Closing with bytes unread resets the connection, and the client would never see the refusal.
-            deadline = time.monotonic() + DISCARD_S
+            self.conn.rfile.raw.deadline = time.monotonic() + DISCARD_S
             with contextlib.suppress(OSError):
-                while getattr(body, "remaining", 0) and time.monotonic() < deadline and body.read(1 << 16):
+                while getattr(body, "remaining", 0) and body.read(1 << 16):
                     pass
         super().send_headers()
 
@@ -40,8 +54,10 @@ def connection_class(tls: Callable[[], ssl.SSLContext | None]) -> type[server.HT
                 with contextlib.suppress(OSError):
                     sock = context.wrap_socket(sock, server_side=True, do_handshake_on_connect=False)
             super().__init__(owner, sock, makefile)
+            self.rfile.raw.__class__ = _Receiver  # Cheroot has no way to choose it
 
         def communicate(self) -> bool:
+            self.rfile.raw.deadline = time.monotonic() + REQUEST_S
             if self._needs_handshake:
                 if not isinstance(self.socket, ssl.SSLSocket):
                     return False

@@ -3,7 +3,6 @@
 import logging
 import socket
 import threading
-import time
 from collections.abc import Callable, Iterable, Mapping
 from http import HTTPStatus
 from typing import Any, NamedTuple, Self
@@ -22,7 +21,6 @@ THREADS = 8
 TIMEOUT_S = 10
 MAX_HEADER_BYTES = 64 << 10
 MAX_WAITING_CONNECTIONS = 256
-BODY_TIMEOUT_S = 120
 OPEN_PATHS = ("/healthz", "/readyz")
 
 _log = logging.getLogger(__name__)
@@ -54,13 +52,13 @@ class Request(NamedTuple):
         if (left := int(stated)) > limit:
             cause = f"the body of {format_size(left)} is over the limit of {format_size(limit)}"
             raise Refusal(HTTPStatus.REQUEST_ENTITY_TOO_LARGE, cause)
-        chunks, deadline = [], time.monotonic() + BODY_TIMEOUT_S
+        chunks = []
         while left:
             try:
                 chunk = self.environ["wsgi.input"].read(min(left, 1 << 16))
             except OSError:
                 chunk = b""
-            if not chunk or time.monotonic() > deadline:
+            if not chunk:
                 raise Refusal(HTTPStatus.REQUEST_TIMEOUT, f"the last {left} bytes of the body did not arrive in time")
             chunks.append(chunk)
             left -= len(chunk)
@@ -96,6 +94,7 @@ class Server:
             server_name="sketchmon",
             request_queue_size=MAX_WAITING_CONNECTIONS,
             accepted_queue_size=MAX_WAITING_CONNECTIONS,
+            accepted_queue_timeout=TIMEOUT_S,
             timeout=TIMEOUT_S,
             shutdown_timeout=1,
         )
