@@ -4,11 +4,9 @@ the code that has them."""
 import json
 import lzma
 import re
-import resource
 import struct
 import zlib
-from contextlib import closing, contextmanager
-from pathlib import Path
+from contextlib import closing
 from typing import get_args, get_origin
 
 import msgspec
@@ -24,35 +22,28 @@ from sketchmon.alerts.baseline import Baseline
 from sketchmon.alerts.engine import AlertEngine
 from sketchmon.capture.filter import FrameFilter
 from sketchmon.capture.frames import FrameBlock
-from sketchmon.cli.watching.feeds import _Server
+from sketchmon.cli.watching.feeds import Feed, _Server
 from sketchmon.config.convert import _is_section, _unwrap
 from sketchmon.config.rules import BaselineSettings
 from sketchmon.config.security import ClientSecurity
 from sketchmon.export.credentials import read_tokens
+from sketchmon.export.names import Names
+from sketchmon.export.page.report import ReportFile
 from sketchmon.export.server import Response, Server
 from sketchmon.fleet.spool import REFUSED, Spool
+from sketchmon.parallel.replay import ParallelReplay
 from sketchmon.windows import snapshot
 from sketchmon.windows.files import SUFFIX
 from streamsketch import FormatError, SketchError
 from streamsketch.core import codec
 from tests.agent.capture_files import Record, block, pcap, pcap_header, pcap_record, pcapng_parts, read, records
+from tests.agent.test_names_and_csv import system, write_database
 from tests.fleet.support import Client, collecting, part
-from tests.traffic import at, udp, windows_of
+from tests.memory import little_memory
+from tests.traffic import DEMO, SYN, at, hosts, sketchmon, spread, tcp, udp, windows_of
 
 pytestmark = pytest.mark.timeout(30)
 KIB, MIB = 1 << 10, 1 << 20
-
-
-@contextmanager
-def little_memory(spare=256 * MIB):
-    """Taking more address space than this raises MemoryError."""
-    before = resource.getrlimit(resource.RLIMIT_AS)
-    in_use = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
-    resource.setrlimit(resource.RLIMIT_AS, (in_use + spare, before[1]))
-    try:
-        yield
-    finally:
-        resource.setrlimit(resource.RLIMIT_AS, before)
 
 
 def test_the_cap_on_memory_is_real():
@@ -186,6 +177,14 @@ def test_a_snapshot_with_monstrous_settings(stored, depth, count, after):
         snapshot.decode(data)
 
 
+def test_the_sketches_of_a_snapshot_share_one_limit_of_memory(stored):
+    memory = sum(sketch.memory_bytes for sketch in snapshot.decode(stored).monitors.sketches.values())
+    with little_memory():
+        assert snapshot.decode(stored, snapshot.Limits(memory_bytes=2 * memory)).packets == 1
+        with pytest.raises(SnapshotError, match="the limit is"):
+            snapshot.decode(stored, snapshot.Limits(memory_bytes=memory - 1))
+
+
 def test_sketches_past_their_limits():
     with little_memory():
         with pytest.raises(SketchError, match=r"the limit is 4\.0 GiB"):
@@ -230,6 +229,42 @@ def test_a_window_closes_once_65_536_packets_of_the_next_are_held():
         agent.feed_flows(**udp("10.0.0.1", "10.0.0.2", at([59] * 10)))
         assert not agent.feed_flows(**udp("10.0.0.1", "10.0.0.2", at([60.01] * 65_535)))
         assert [window.packets for window in agent.feed_flows(**udp("10.0.0.1", "10.0.0.2", at([60.01])))] == [10]
+
+
+def test_the_sample_of_handshakes_begins_afresh_past_its_last_level(monkeypatch):
+    def half_open(count):
+        flood = tcp(hosts("100.64.0.0", count), "10.0.0.2", spread(0, 2, count), SYN)
+        with little_memory():
+            (window,) = windows_of(flood, config="monitors: {half_open: {connections: 2048}}")
+        assert window.packets == count
+        return window.half_open("dst_ip")[0]
+
+    most = 2048 * 4  # when one in 4 is followed
+    assert half_open(6 * most).upper >= 6 * most
+    monkeypatch.setattr("sketchmon.flows.handshakes._MAX_LEVEL", 3)  # the real one takes 10^10 connections
+    within, past = half_open(most * 7 // 8), half_open(most * 9 // 8)
+    assert within.lower < most * 7 // 8 < within.upper
+    assert past.upper < most // 2
+
+
+def test_a_replay_past_256_processes():
+    assert "1<=x<=256" in sketchmon("replay", DEMO, "--jobs", 257, status=2).stderr
+    with little_memory(), pytest.raises(ValueError, match="from 1 to 256"):
+        ParallelReplay([DEMO], Config(), jobs=257)
+
+
+def test_8_databases_of_names_and_4096_cached_names_of_100_characters(tmp_path):
+    path = write_database(tmp_path / "asn.mmdb", {"10.0.0.0/8": system(64500, "x" * 101)})
+    Config.from_dict({"names": {"databases": [path] * 8}})
+    with little_memory(), pytest.raises(ConfigError, match=r"names\.databases: must have at most 8\b"):
+        Config.from_dict({"names": {"databases": [path] * 9}})
+    names = Names(Config.from_dict({"names": {"databases": [path]}}).names)
+    alerts = [{"key": f"10.0.{number >> 8}.{number & 255}"} for number in (*range(4097), 0)]
+    report = windows_of(udp("192.0.2.1", "192.0.2.2", at([0])))[0].report(0)
+    with little_memory():
+        names.add_to(report | {"alerts": alerts})
+    assert {alert["names"][0]["organization"] for alert in alerts} == {"x" * 100}
+    assert names._cached.cache_info() == (0, 4098, 4096, 4096)  # hits, misses, room and size
 
 
 def test_a_baseline_forgets_the_oldest_of_2001_keys():
@@ -293,6 +328,16 @@ def test_an_agent_refuses_an_answer_past_its_limit(monkeypatch):
         for most, status in ((size, 200), (size - 1, 400)):
             monkeypatch.setattr("sketchmon.export.history_routes.MAX_ANSWER_BYTES", most)
             assert Client(agent.url).ask("/api/v1/windows")[0] == status
+
+
+def test_a_report_lists_at_most_100_keys(tmp_path):
+    with ReportFile(str(tmp_path / "report.html"), [], 101) as report:
+        assert report.top == 100
+
+
+def test_top_keeps_240_windows():
+    (feed := Feed("", "")).add([{"packets": number} for number in range(241)])
+    assert [frame["packets"] for frame in feed.frames] == list(range(1, 241))
 
 
 def test_top_refuses_an_answer_past_32_mib():
