@@ -13,9 +13,6 @@ from sketchmon.config import Config
 from sketchmon.errors import ConfigError, SketchmonError
 from sketchmon.export.metrics import Sample
 from sketchmon.export.publisher import Publisher
-from sketchmon.export.registry import Registration
-from sketchmon.export.window_metrics import total_samples
-from sketchmon.flows.from_columns import Addresses, updates_from_columns
 from sketchmon.live.relay import Relay
 from sketchmon.monitors.monitor_set import MonitorSet, SketchSettings
 from sketchmon.outputs import Outputs
@@ -29,7 +26,9 @@ from sketchmon.windows.window import Window
 if TYPE_CHECKING:
     from prometheus_client import CollectorRegistry
 
+    from sketchmon.export.registry import Registration
     from sketchmon.export.server import Server
+    from sketchmon.flows.from_columns import Addresses
     from sketchmon.live.capture import LiveCapture
 
 
@@ -64,9 +63,8 @@ class Agent:
         self._registration: Registration | None = None
         self._server = self._serve(self.config)
         if registry is not None:
-            self._publisher.show()
             try:
-                self._registration = Registration(registry, self.config.sensor, self.samples)
+                self._register(registry)
             except BaseException:
                 self.close()
                 raise
@@ -97,8 +95,8 @@ class Agent:
 
     def feed_flows(
         self,
-        src_ip: Addresses,
-        dst_ip: Addresses,
+        src_ip: "Addresses",
+        dst_ip: "Addresses",
         *,
         packets: ArrayLike = 1,
         bytes: ArrayLike = 0,
@@ -110,6 +108,8 @@ class Agent:
         vlan: ArrayLike | None = None,
     ) -> list[Window]:
         """Count flow updates, given as columns or as one value for all rows. Returns the windows that close."""
+        from sketchmon.flows.from_columns import updates_from_columns
+
         fields = {
             "protocol": protocol,
             "src_port": src_port,
@@ -199,6 +199,8 @@ class Agent:
 
     def samples(self) -> Iterator[Sample]:
         """The present value of every metric."""
+        from sketchmon.export.window_metrics import total_samples
+
         samples = [*total_samples(self.totals), *self._publisher.samples(), *self._outputs.samples()]
         samples += self._relay.samples()
         samples += self._extra_samples()
@@ -300,6 +302,12 @@ class Agent:
         self._rotation.reconfigure(config, plan)
         if self._relay.capture:
             self._relay.capture.reconfigure(config, plan)
+
+    def _register(self, registry: "CollectorRegistry") -> None:
+        from sketchmon.export.registry import Registration
+
+        self._publisher.show()
+        self._registration = Registration(registry, self.config.sensor, self.samples)
 
     def _serve(self, config: Config) -> "Server | None":
         if not config.prometheus.listen:

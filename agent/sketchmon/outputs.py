@@ -9,9 +9,7 @@ from sketchmon.export.delivery import Delivery
 from sketchmon.export.metrics import Metric, Sample
 from sketchmon.export.outbox import Outbox
 from sketchmon.export.publisher import Publisher
-from sketchmon.export.retention import prune_snapshots
 from sketchmon.windows.alert import Alert
-from sketchmon.windows.files import prepare_directory, snapshot_name, write_snapshot
 from sketchmon.windows.window import Window
 
 if TYPE_CHECKING:
@@ -50,6 +48,8 @@ class Outputs:
     def prepare(self, config: Config) -> Callable[[], None]:
         """Raises if the settings cannot be used; otherwise returns the function that puts them into effect."""
         if config.snapshots.directory:
+            from sketchmon.windows.files import prepare_directory
+
             prepare_directory(config.snapshots.directory)
         self.pcaps.check(config)
         apply_delivery = self.delivery.prepare(config)
@@ -119,9 +119,14 @@ class Outputs:
                 sender.put(window)
         finally:
             if directory := self._config.snapshots.directory:
+                from sketchmon.windows.files import write_snapshot
+
                 write_snapshot(window, directory)
 
     def _write_and_prune(self, window: Window) -> None:
+        from sketchmon.export.retention import prune_snapshots
+        from sketchmon.windows.files import snapshot_name
+
         try:
             self._write(window)
         finally:  # on a full disk above all

@@ -6,6 +6,7 @@ import pty
 import signal
 import struct
 import subprocess
+import sys
 import threading
 import time
 
@@ -25,6 +26,18 @@ def record_offsets():
 
 
 OFFSETS = record_offsets()
+
+
+def test_a_default_replay_imports_nothing_that_it_does_not_use():
+    program = "import atexit, sys, sketchmon.cli.main as cli; atexit.register(lambda: print(*sys.modules)); cli.main()"
+    command = [sys.executable, "-c", program, "replay", "-", "--format", "json"]
+    *windows, modules = subprocess.run(command, input=PLAIN, capture_output=True, check=True).stdout.splitlines()
+    imported = set(modules.decode().split())
+    assert (len(windows), "sketchmon.alerts.engine" in imported) == (len(PACKETS), True)
+    unused = {"hashlib", "logging", "shutil", "zstandard", "numpy.ma", "numpy.random", "yaml", "rich"}
+    unused |= {f"sketchmon.export.{name}" for name in ("board", "history", "registry", "table", "window_metrics")}
+    unused |= {"sketchmon.flows.from_columns", "sketchmon.windows.files", "sketchmon.windows.snapshot"}
+    assert imported & unused == set()
 
 
 def test_json_has_the_documented_shape_and_the_right_figures():

@@ -2,7 +2,8 @@
 
 import math
 from collections import OrderedDict
-from dataclasses import dataclass
+
+import msgspec
 
 from sketchmon.config.rules import BaselineSettings
 from sketchmon.config.window import SECOND_NS
@@ -10,8 +11,7 @@ from sketchmon.config.window import SECOND_NS
 MAX_KEYS = 2000  # the key that was seen longest ago makes room
 
 
-@dataclass(slots=True)
-class _Usual:
+class _Usual(msgspec.Struct):
     mean: float = 0.0
     variance: float = 0.0
     checks: int = 0

@@ -3,7 +3,9 @@
 import copy
 import math
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
+
+import msgspec
 
 from sketchmon.alerts import explain, readings
 from sketchmon.alerts.condition import Breach, Condition
@@ -26,8 +28,7 @@ MAX_CHANGES = 10_000  # that one window carries
 _STEP_BACK = MAX_STEPS + 1  # checks; a sliding window starts up to MAX_STEPS before the last one ended
 
 
-@dataclass
-class _Incident:
+class _Incident(msgspec.Struct):
     """A key for which a rule is true, or was a short while ago."""
 
     first_true_ns: int

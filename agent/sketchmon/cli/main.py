@@ -18,8 +18,8 @@ class _Commands(click.Group):
     """Imports a command only to run it, since start-up time counts."""
 
     def list_commands(self, ctx: click.Context) -> list[str]:
-        files = Path(__file__).with_name("commands").glob("[a-z]*.py")
-        return sorted(file.stem for file in files)
+        files = Path(__file__).with_name("commands").iterdir()
+        return sorted(file.stem for file in files if file.suffix == ".py" and file.name[0].islower())
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in self.list_commands(ctx):

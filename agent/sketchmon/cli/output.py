@@ -3,7 +3,6 @@
 import functools
 import os
 import re
-import shutil
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -105,6 +104,8 @@ class WindowPrinter:
             text = window_summary(with_names_in_keys(report))
             echo(text if self.count else f"{HEADING}\n{text}")
         else:
+            import shutil
+
             from sketchmon.export.table import window_table
 
             echo(window_table(with_names_in_keys(report), shutil.get_terminal_size((120, 24)).columns))

@@ -86,7 +86,8 @@ class _Converter:
                 raise SettingError((*path, key), f"unknown key ({self._advice(key, list(fields))})")
             field = fields[key]
             wants_default = item is EMPTY or (item is None and not _unwrap(field.type)[2])
-            if field.required or not wants_default:
+            # A default needs no parsing, and most of any settings are defaults.
+            if field.required or not (wants_default or item is field.default):
                 arguments[field.name] = self.value(item, field.type, (*path, key))
         for key, field in fields.items():
             if field.required and field.name not in arguments:

@@ -1,16 +1,16 @@
 """Saves a few of the packets behind each alert."""
 
-import hashlib
 import os
 import re
 import struct
 import threading
 from collections import deque
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import takewhile
 from pathlib import Path
 
+import msgspec
 import numpy as np
 
 from sketchmon.capture.frames import ETHERNET, FrameBlock
@@ -21,8 +21,8 @@ from sketchmon.config.window import SECOND_NS
 from sketchmon.decode.decoder import Decoder
 from sketchmon.errors import ConfigError, SketchmonError
 from sketchmon.export.outbox import Outbox
-from sketchmon.export.retention import newest_first
 from sketchmon.windows.alert import Alert
+from sketchmon.windows.fingerprint import fingerprint
 from sketchmon.windows.times import to_datetime
 
 _FILE_HEADER, _RECORD_HEADER = struct.Struct("<IHHiIII"), struct.Struct("<IIII")
@@ -31,8 +31,7 @@ _NAME = r"[0-9]{8}T[0-9]{6}Z-[\w.-]*-alert-[0-9a-f]{12}\.pcap"
 _BLOCK_OVERHEAD, _ROW_BYTES = 1000, 26
 
 
-@dataclass
-class _Recording:
+class _Recording(msgspec.Struct):
     alert: Alert
     path: Path
     settings: PcapSettings
@@ -149,6 +148,8 @@ class AlertPcaps:
 
     def _make_room(self, new: _Recording) -> None:
         """The files of firing alerts go last."""
+        from sketchmon.export.retention import newest_first
+
         others = [file.path for file in newest_first(new.path.parent, _NAME) if file.path != new.path]
         for path in sorted(others, key=lambda path: path not in self._recordings)[new.settings.max_files - 1 :]:
             path.unlink(missing_ok=True)
@@ -164,7 +165,7 @@ def _memory(block: FrameBlock) -> int:
 
 def _file_name(alert: Alert, sensor: str) -> str:
     words = (re.sub(r"[^A-Za-z0-9.]+", "_", text)[:50] for text in (alert.rule, alert.key))
-    identity = hashlib.sha256(repr((sensor, alert.rule, alert.key, alert.started_ns)).encode()).hexdigest()[:12]
+    identity = fingerprint(repr((sensor, alert.rule, alert.key, alert.started_ns)).encode())[:12]
     return f"{to_datetime(alert.started_ns):%Y%m%dT%H%M%SZ}-{'-'.join(words)}-alert-{identity}.pcap"
 
 

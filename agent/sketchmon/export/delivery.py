@@ -1,6 +1,5 @@
 """Sends alerts to Alertmanager and to webhooks, for an agent and a collector alike. See docs/alert-delivery.md."""
 
-import logging
 import math
 import threading
 import time
@@ -10,6 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from sketchmon.config import Config
 from sketchmon.config.window import SECOND_NS, nanoseconds
 from sketchmon.export.alert_payloads import Notice, for_alertmanager, for_webhook
+from sketchmon.export.logs import logger
 from sketchmon.export.metrics import Metric, Sample
 from sketchmon.export.outbox import Outbox
 from sketchmon.export.publisher import Publisher
@@ -24,8 +24,6 @@ VALID_FOR_RESENDS = 4  # a firing alert outlives three lost resends
 REPEAT_RESOLVED_NS, MAX_RESOLVED = 300 * SECOND_NS, 1000
 
 SENT = Metric("sketchmon_output_sent_total", "Requests with alerts that a receiver accepted.")
-
-_log = logging.getLogger(__name__)
 
 
 class _Letter(NamedTuple):
@@ -68,8 +66,8 @@ class _Receiver:
     def _note(self, failure: str | None) -> None:
         """An outage takes two lines of the log, however long it is."""
         if failure != self._failure:
-            level = logging.WARNING if failure else logging.INFO
-            _log.log(level, "%s: %s", self.outbox.name, failure or "takes alerts again")
+            log = logger(__name__).warning if failure else logger(__name__).info
+            log("%s: %s", self.outbox.name, failure or "takes alerts again")
         self._failure = failure
 
 
@@ -138,7 +136,7 @@ class Delivery:
         for receiver in receivers:
             dropped = receiver.outbox.dropped
             if not receiver.outbox.drain(math.inf, deadline) or receiver.outbox.dropped > dropped:
-                _log.warning("%s: stopping with alerts not delivered", receiver.outbox.name)
+                logger(__name__).warning("%s: stopping with alerts not delivered", receiver.outbox.name)
             receiver.retired = True
 
     @property

@@ -1,6 +1,5 @@
 """Work that must not hold up whoever hands it over."""
 
-import logging
 import math
 import threading
 import time
@@ -9,6 +8,7 @@ from collections.abc import Callable, Iterator
 from typing import Generic, TypeVar
 
 from sketchmon.errors import SketchmonError
+from sketchmon.export.logs import logger
 from sketchmon.export.metrics import Metric, Sample
 
 T = TypeVar("T")
@@ -17,8 +17,6 @@ STUCK_S = 2.0
 OUTPUT_DROPPED = Metric("sketchmon_output_dropped_total", "Items that an output lost to a full queue, or gave up on.")
 OUTPUT_QUEUED = Metric("sketchmon_output_queued", "Items that wait in an output's queue.")
 OUTPUT_FAILED = Metric("sketchmon_output_failures_total", "Attempts of an output that failed.")
-
-_log = logging.getLogger(__name__)
 
 
 class Outbox(Generic[T]):
@@ -80,4 +78,4 @@ class Outbox(Generic[T]):
                 self._handle(item)
             except BaseException as error:  # even SystemExit in a callback must not end the deliveries
                 self.failures += 1
-                _log.error("%s: %s", self.name, error, exc_info=not isinstance(error, SketchmonError))
+                logger(__name__).error("%s: %s", self.name, error, exc_info=not isinstance(error, SketchmonError))

@@ -2,15 +2,18 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING
 
 from sketchmon.alerts.engine import AlertEngine
 from sketchmon.config import Config
-from sketchmon.export.board import Board
 from sketchmon.export.metrics import Metric, Sample
 from sketchmon.windows.alert import Alert
 from sketchmon.windows.pulses import Pulse
 from sketchmon.windows.sequence import WindowSequence
 from sketchmon.windows.window import Window
+
+if TYPE_CHECKING:
+    from sketchmon.export.board import Board
 
 ALERT = Metric("sketchmon_alert", "1 for each alert that is firing.")
 ALERT_VALUE = Metric("sketchmon_alert_value", "The figure behind a firing alert.")
@@ -32,7 +35,9 @@ class Publisher:
         self._sequence = WindowSequence(config.window)
         self._fired = no_alerts(config)
 
-    def show(self) -> Board:
+    def show(self) -> "Board":
+        from sketchmon.export.board import Board
+
         self.board = self.board or Board(self.config)
         return self.board
 

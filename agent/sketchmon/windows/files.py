@@ -1,7 +1,6 @@
 """Snapshots on disk."""
 
 import contextlib
-import hashlib
 import os
 import re
 from collections.abc import Iterable, Iterator
@@ -9,6 +8,7 @@ from pathlib import Path
 
 from sketchmon.errors import SnapshotError
 from sketchmon.windows import snapshot
+from sketchmon.windows.fingerprint import fingerprint
 from sketchmon.windows.times import to_datetime
 from sketchmon.windows.window import Window
 
@@ -35,7 +35,7 @@ def read_snapshot(path: PathLike) -> Window:
 
 
 def snapshot_name(window: Window) -> str:
-    identity = hashlib.sha256("".join(sorted(part.id for part in window.parts)).encode()).hexdigest()[:16]
+    identity = fingerprint("".join(sorted(part.id for part in window.parts)).encode())[:16]
     return f"{name_prefix(window.start_ns, window.sensors)}{identity}{SUFFIX}"
 
 

@@ -1,7 +1,6 @@
 """A closed window."""
 
 import builtins
-import hashlib
 from datetime import datetime
 from typing import Annotated, NamedTuple, Self, TypeVar
 
@@ -15,6 +14,7 @@ from sketchmon.monitors.monitor_set import MonitorSet
 from sketchmon.monitors.top import Weight
 from sketchmon.windows.alert import Alert
 from sketchmon.windows.counts import Counts, Quality
+from sketchmon.windows.fingerprint import fingerprint
 from sketchmon.windows.times import time_text, to_datetime
 from streamsketch import Figure, KeyFigure
 
@@ -151,10 +151,9 @@ class Window:
         """
         sections = {name: sketch.to_bytes() for name, sketch in self.monitors.sketches.items()}
         if isinstance(self._source, Origin):
-            digest = hashlib.sha256(msgspec.json.encode([self.start_ns, self.end_ns, self._source, self.counts]))
-            for section in sections.values():
-                digest.update(section)
-            part = Part(self.start_ns, self.end_ns, self._source.sensor, digest.hexdigest()[:32], self.quality.partial)
+            heading = msgspec.json.encode([self.start_ns, self.end_ns, self._source, self.counts])
+            identity = fingerprint(heading, *sections.values())
+            part = Part(self.start_ns, self.end_ns, self._source.sensor, identity, self.quality.partial)
             self._source = frozenset([part])
         return self._source, sections
 
@@ -198,8 +197,7 @@ class Window:
             partial = self.quality.partial or other.quality.partial
             taken = "".join(sorted(part.id for part in theirs))
             left = frozenset(
-                replace(part, id=hashlib.sha256(f"{part.id}-{taken}".encode()).hexdigest()[:32], partial=partial)
-                for part in ours
+                replace(part, id=fingerprint(f"{part.id}-{taken}".encode()), partial=partial) for part in ours
             )
             spans = [(self.start_ns, self.end_ns)]
         self.monitors.subtract(other.monitors)

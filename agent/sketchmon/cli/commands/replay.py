@@ -1,4 +1,3 @@
-import logging
 import signal
 import threading
 from collections.abc import Callable, Iterator
@@ -99,6 +98,8 @@ def _open_replay(
 ) -> AbstractContextManager[Replay]:
     if jobs > 1 or scheduler is not None:
         if speed is None:
+            import logging
+
             from sketchmon.parallel.replay import ParallelReplay
 
             # Dask logs tracebacks for what we report in a line, and its import would undo a level set here.
