@@ -56,6 +56,17 @@ def test_the_demo_has_one_alert_for_each_incident_and_none_for_the_download():
     assert alerts[0].traffic["src_ip"]["packets"]["value"] == 1500
 
 
+@pytest.mark.parametrize("others", [0, 50_000])
+def test_an_alert_gives_its_address_the_bounds_that_the_window_does(others):
+    scan = udp("10.9.9.9", hosts("10.1.0.0", 3000), spread(0, 60, 3000))
+    rest = udp(hosts("11.0.0.0", others + 1), hosts("12.0.0.0", others + 1), spread(0, 60, others + 1))
+    (window,) = windows_of(mixed(scan, rest), config=only("{figure: fanout, above: 1000}"))
+    (alert,) = window.alerts
+    for weight in ("packets", "bytes"):
+        key, *figure = window.top("src_ip", weight)[0]
+        assert (alert.key, list(alert.traffic["src_ip"][weight].values())) == (key, figure)
+
+
 @pytest.mark.parametrize("length", ["100ms", "60s", "1h", "all"])
 @pytest.mark.parametrize("start", [10, 10.55, 10.97])
 def test_a_flood_at_ten_times_the_threshold_fires_within_two_seconds_and_once(length, start):

@@ -131,7 +131,7 @@ class AlertEngine:
         return changes
 
     def _window_changes(self, window: Window) -> list[Alert]:
-        span_ns = window.start_ns, window.end_ns
+        span_ns, traffic = (window.start_ns, window.end_ns), explain.WindowTraffic(window)
         changes: list[Alert] = []
         for rule in self._rules.values():
             if rule.settings.kind.per_second and self._pulses:
@@ -141,7 +141,7 @@ class AlertEngine:
                     rule,
                     self._window_readings(rule, window),
                     span_ns,
-                    lambda reading: explain.from_window(window, reading),
+                    traffic.describe,
                     complete=not (window.quality.partial or window.quality.dropped),
                     by_key=True,
                 )

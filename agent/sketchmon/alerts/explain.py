@@ -1,6 +1,7 @@
 """What an alert says about itself: a sentence, and what is known of the traffic behind it."""
 
 from contextlib import suppress
+from functools import cache, cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +16,8 @@ from sketchmon.flows.updates import FlowUpdates
 from sketchmon.monitors.monitor import Json
 from sketchmon.windows.window import Window
 from streamsketch import Figure, MisraGries, SketchError
+from streamsketch.core.keys import widened
+from streamsketch.frequency.misra_gries import HeavyKeys
 
 LISTED = 3
 _PHRASES = {
@@ -77,25 +80,44 @@ def from_flows(flows: FlowUpdates, reading: Reading, dimension: Dimension | None
     return {"shares": known}
 
 
-def from_window(window: Window, reading: Reading) -> Json:
-    """What each monitor that is on knows about the reading's addresses, or about all traffic if it has none."""
-    monitors, known = window.monitors, {}
-    for dimension, place, spreader in ((SRC_IP, reading.source, "fanout"), (DST_IP, reading.destination, "fanin")):
-        if place is None or place.bits < 128:
-            continue
-        key = place.address.to_bytes(16)
-        figures: dict[str, Figure] = {}
+class WindowTraffic:
+    """Describes the readings of one window. What they share is worked out once, when the first needs it."""
+
+    def __init__(self, window: Window) -> None:
+        self._monitors = window.monitors
+        self._heavy_keys = cache(window.monitors.top.heavy_keys)
+
+    def describe(self, reading: Reading) -> Json:
+        """What each monitor that is on knows about the reading's addresses, or about all traffic if it has none."""
+        known: Json = {}
+        for side, place, spreader in (("src_ip", reading.source, "fanout"), ("dst_ip", reading.destination, "fanin")):
+            if place is None or place.bits < 128:
+                continue
+            key = place.address.to_bytes(16)
+            figures: dict[str, Figure] = {}
+            with suppress(KeyError, SketchError):
+                figures |= {weight: _figure_of(key, self._heavy_keys(side, weight)) for weight in ("packets", "bytes")}
+            with suppress(KeyError, SketchError):
+                figures[spreader] = self._monitors.spreaders.sketch(spreader).estimate(key)
+            known[side] = {name: figure._asdict() for name, figure in figures.items()}
         with suppress(KeyError, SketchError):
-            figures |= {weight: monitors.top.estimate(dimension.name, weight, key) for weight in ("packets", "bytes")}
-        with suppress(KeyError, SketchError):
-            figures[spreader] = monitors.spreaders.sketch(spreader).estimate(key)
-        known[dimension.name] = {name: figure._asdict() for name, figure in figures.items()}
-    with suppress(KeyError, SketchError):
-        heavy = monitors.top.heavy_keys(FLOW.name, "packets")
+            known |= from_flows(self._heavy_flows, reading)
+        return known
+
+    @cached_property
+    def _heavy_flows(self) -> FlowUpdates:
+        heavy = self._heavy_keys(FLOW.name, "packets")
         keys, nothing = FLOW.flow_keys(heavy.keys.words), np.zeros_like(heavy.lower)
         keys["ip_version"] = 6  # any will do: it marks them as having addresses
-        known |= from_flows(FlowUpdates(keys, heavy.lower, nothing, nothing, nothing.astype(np.uint8)), reading)
-    return known
+        return FlowUpdates(keys, heavy.lower, nothing, nothing, nothing.astype(np.uint8))
+
+
+def _figure_of(address: bytes, heavy: HeavyKeys) -> Figure:
+    """By a search, since `HeavyKeys.bounds` would sort all the keys for each address."""
+    words, (first, second) = widened(heavy.keys.words, 2), np.frombuffer(address, np.uint64)
+    for row in np.flatnonzero((words[:, 0] == first) & (words[:, 1] == second)):
+        return Figure(int(heavy.lower[row]), int(heavy.lower[row]), int(heavy.upper[row]))
+    return Figure(0, 0, heavy.unlisted)
 
 
 def _within(flows: FlowUpdates, side: str, place: Prefix | None) -> NDArray[np.bool_]:

@@ -13,7 +13,7 @@ from sketchmon.config.window import SECOND_NS
 from sketchmon.flows.dimensions import DST_PORT, PAIR, Dimension
 from sketchmon.flows.networks import Prefix
 from sketchmon.flows.text import is_ipv4
-from sketchmon.flows.updates import FlowUpdates
+from sketchmon.flows.updates import FlowUpdates, Projection
 from sketchmon.monitors.half_open import SIDES, scaled
 from sketchmon.monitors.monitor import EXACT_KEYS
 from sketchmon.monitors.prefix_tree import HeavyPrefix
@@ -41,7 +41,7 @@ def from_pulse(rule: RuleSettings, rate: Rate, pulse: Pulse, least: float, seed:
     """Of the keys, only those whose lower bound is above `least`."""
     if rule.figure == "half_open_per_second":
         dimension = SIDES[rule.dimension or ""]
-        return _keyed(dimension, _half_open(FlowUpdates.join(pulse.half_open), dimension, least, seed), 1, least)
+        return _keyed(dimension, _half_open(pulse.half_open, dimension, least, seed), 1, least)
     column, scale = WEIGHTS.index(weight_of(rule)), 8 if rule.figure == "bits_per_second" else 1
     if rate.dimension is None:
         return _total(pulse.totals.get(rate, (0, 0))[column] * scale)
@@ -130,15 +130,23 @@ def _scanners(window: Window, least: float) -> Iterator[KeyFigure]:
             yield figure
 
 
-def _half_open(connections: FlowUpdates, dimension: Dimension, least: float, seed: int) -> list[KeyFigure]:
-    if connections.packet_weights.total <= least:
+def _half_open(batches: list[FlowUpdates], dimension: Dimension, least: float, seed: int) -> list[KeyFigure]:
+    connections = batches[0] if len(batches) == 1 else FlowUpdates.join(batches)
+    if connections.packet_weights.total <= least or _most_for_one_key(connections.project(dimension)) <= least:
         return []
     pairs, ports = (connections.project(part).keys.hashes(seed) for part in (PAIR, DST_PORT))
-    connections = connections[~_scanning(pairs, ports)]
+    if (scanning := _scanning(pairs, ports)).any():
+        connections = connections[~scanning]
     sketch, projection = MisraGries(EXACT_KEYS, key_bytes=dimension.key_bytes), connections.project(dimension)
     sketch.update(projection.keys, projection.packets)
     stride = int(connections.packets.max(initial=1))
     return [scaled(figure, stride) for figure in sketch.heavy_keys().above(least).top(MAX_KEYS)]
+
+
+def _most_for_one_key(connections: Projection) -> float:
+    """An upper bound, from hashed cells, which is enough to pass over a calm second."""
+    cells = (connections.keys.hashes(0) >> np.uint64(54)).view(np.int64)
+    return float(np.bincount(cells, connections.packets.values).max(initial=0))
 
 
 def _scanning(pairs: NDArray[np.uint64], ports: NDArray[np.uint64]) -> NDArray[np.bool_]:
