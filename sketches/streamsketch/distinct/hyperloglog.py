@@ -13,7 +13,7 @@ from streamsketch.core.keys import KeyBatch, KeysLike
 from streamsketch.core.parameters import fraction, hash_seed, whole
 from streamsketch.core.sketch import Sketch
 from streamsketch.core.weights import WeightsLike
-from streamsketch.distinct._registers import join_registers, raise_registers
+from streamsketch.distinct._registers import count_values, join_registers, raise_registers
 
 _DEVIATION = 0.761  # of the relative error, times the square root of the number of registers
 _BIAS = 0.48  # of the likeliest count, relative to it, times the number of registers
@@ -58,7 +58,7 @@ class HyperLogLog(Sketch):
         if isinstance(self._seen, HashSample):
             return Figure.exact(len(self._seen))
         least = self.exact_keys + 1
-        value = max(_likeliest_count(np.bincount(self._seen).tolist(), self.precision), least)
+        value = max(_likeliest_count(count_values(self._seen), self.precision), least)
         error = DEVIATIONS * _DEVIATION / math.sqrt(len(self._seen))
         return Figure(round(value), max(math.floor(value / (1 + error)), least), math.ceil(value / (1 - error)))
 
