@@ -18,7 +18,7 @@ from sketchmon.config.capture import CaptureSettings
 from sketchmon.errors import ConfigError
 from tests.agent.capture_files import START, Record, pcap_header, pcap_record
 from tests.agent.live_reading import capturing, frames_of, read
-from tests.agent.wire_frames import LINKS, TUNNELLED, V4, V6, ethernet, ipv4, udp
+from tests.agent.wire_frames import LINKS, TUNNELLED, V4, V6, ethernet, ipv4, ipv6, udp
 from tests.network import INTERFACE, host_pair
 from tests.tools import libpcap, tool
 
@@ -174,6 +174,17 @@ def test_frames_that_the_expression_cannot_suit_are_counted(caplog):
     assert (len(never.apply(block[:1])), len(never.apply(block[:0])), never.inapplicable) == (0, 0, {})
 
 
+@pytest.mark.timeout(20, method="thread")
+def test_protochain_follows_64_headers_and_then_lets_the_frame_through():
+    def chain(headers, protocol):
+        options = bytes([60, *bytes(7)]) * (headers - 1) + bytes([protocol, *bytes(7)])
+        return ethernet(ipv6(options + udp(), 60), 0x86DD)
+
+    endless = ethernet(ipv6(bytes([51, 10, *bytes(6), 51, 10, *bytes(90)]), 51), 0x86DD)
+    frames = [chain(64, 17), chain(64, 6), chain(65, 17), endless]
+    assert selected("ip6 protochain 6", frames) == frames[1:]
+
+
 def test_a_frame_outside_its_buffer_is_refused():
     block = dataclasses.replace(FrameBlock.from_frames([ethernet(V4)]), offsets=np.array([1]))
     with pytest.raises(ValueError, match="outside"):
@@ -213,11 +224,30 @@ def test_a_wrong_expression_is_placed_in_its_file():
         "dst (192.0.2.1 or localhost)",
         "host 192.0.2.1 and (port 80) or localhost",
         "gateway localhost",
+        "ra localhost",
+        "tcp or ta localhost",
+        "wlan addr1 localhost",
+        "address4 localhost",
     ],
 )
 def test_host_names_are_refused(expression):
     with pytest.raises(ConfigError, match='the name "localhost", and names are not looked up'):
         check_filter(expression)
+
+
+@pytest.mark.parametrize("word", ["https-", "https_", "https:1"])
+def test_a_host_name_before_a_syntax_error_is_not_looked_up(word, monkeypatch):
+    compiled, compile_packed = [], binding.compile_packed
+
+    def without_the_resolver(expression, *arguments, **options):
+        assert not expression.startswith("host")
+        compiled.append(expression)
+        return compile_packed(expression, *arguments, **options)
+
+    monkeypatch.setattr(binding, "compile_packed", without_the_resolver)
+    with pytest.raises(ConfigError, match="names are not looked up"):
+        check_filter(f"host {word}")
+    assert compiled
 
 
 @pytest.mark.parametrize(

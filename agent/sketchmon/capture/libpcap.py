@@ -23,6 +23,8 @@ __all__ = [
 ]
 
 RETURN = 0x06
+MAX_TURNS = 64  # of a program's loops, for one frame
+_JUMP, _BACKWARDS, _WORD = 0x05, 1 << 31, 1 << 32
 
 
 class Instruction(NamedTuple):
@@ -43,9 +45,22 @@ def compile_filter(expression: str, link_type: int, *, for_kernel: bool = False)
         if str(error) == NEVER_MATCHES:  # such as `arp` on raw IP
             return [Instruction(RETURN, 0)]
         raise
-    return [Instruction(code, k, if_true, if_false) for code, if_true, if_false, k in INSTRUCTION.iter_unpack(packed)]
+    program = [Instruction(code, k, true, false) for code, true, false, k in INSTRUCTION.iter_unpack(packed)]
+    return program if for_kernel else _unrolled(program)  # the kernel refuses loops
 
 
 def pack(program: Program) -> bytes:
     """The layout that libpcap and the kernel share."""
     return b"".join(INSTRUCTION.pack(code, if_true, if_false, k) for code, k, if_true, if_false in program)
+
+
+def _unrolled(program: Program) -> Program:
+    """A frame's AH headers can keep the loop of `protochain` turning for ever, so each turn goes on in the next copy.
+
+    A frame that outlasts the copies matches, or it could hide from the monitor.
+    """
+    turning, last = list(program), list(program)
+    for at, step in enumerate(program):
+        if step.code == _JUMP and step.k >= _BACKWARDS:
+            turning[at], last[at] = Instruction(_JUMP, step.k - _WORD + len(program)), Instruction(RETURN, 1)
+    return program if last == program else turning * MAX_TURNS + last

@@ -20,7 +20,8 @@ _LIBRARY_NAMES = ("libpcap.so.1", "libpcap.so.0.8", "libpcap.so", "libpcap.A.dyl
 _SNAPLEN = 262144
 _ERROR_BYTES = 256
 _UNKNOWN_NETMASK = 0xFFFFFFFF
-_HOST_QUALIFIERS = {"host", "net", "gateway", "src", "dst"}
+_HOST_QUALIFIERS = {"host", "net", "gateway", "src", "dst", "ra", "ta"}
+_HOST_QUALIFIERS |= {f"{word}{number}" for word in ("addr", "address") for number in range(1, 5)}
 _OTHER_QUALIFIERS = {"port", "portrange", "proto", "protochain", "type", "subtype", "dir", "llc", "on", "ifname"}
 
 
@@ -87,6 +88,8 @@ def _first_host_name(expression: str) -> str | None:
 def _is_name(word: str) -> bool:
     """libpcap's own scanner decides: a name can stand for a port, but unlike a number not for a length."""
     as_port = _problem(f"port {word}", _ETHERNET)
+    if "syntax error" in as_port and (start := word.partition(":")[0].rstrip("-_")) not in (word, ""):
+        return _is_name(start)  # it would be looked up before the rest is seen
     return (not as_port or as_port.startswith("unknown port")) and bool(_problem(f"len = {word}", _ETHERNET))
 
 
