@@ -34,9 +34,10 @@ test-install: .venv/dev
 test-sanitizers: sanitized .venv/dev
 	$(BIN)/python -m fuzz.sanitized -m pytest --capture=sys --timeout=1800 $(TESTS)
 
-# TARGET is pcap, pcapng, decoder, snapshot, sketch or config. INPUT=FILE runs one saved input instead.
+# TARGET is pcap, pcapng, decoder, filter, snapshot, sketch or config. FAMILY=NAME keeps `sketch` to one family.
+# INPUT=FILE runs one saved input instead.
 fuzz: sanitized
-	$(BIN)/python -m fuzz "$(TARGET)" $(SECONDS) $(INPUT)
+	$(BIN)/python -m fuzz "$(TARGET)" $(SECONDS) $(INPUT) $(FAMILY:%=--family %)
 
 sanitized: .venv/fuzz
 	@command -v clang >/dev/null || { apt-get update && apt-get install --yes clang libclang-rt-dev llvm; } >&2 \

@@ -98,7 +98,8 @@ def _changed_array(array, rng):
         wanted = rng.choice([near, near, -near, rng.choice(_EDGES), -rng.choice(_EDGES), rng.getrandbits(64)])
         value = np.array(wanted % 2**64, np.uint64).astype(array.dtype)
     start = rng.choice([0, rng.randrange(array.size), rng.choice(np.flatnonzero(array).tolist() or [0])])
-    array.flat[start : start + rng.choice([1, 1, 1, 2, 16, array.size])] = value
+    with np.errstate(over="ignore"):  # a narrow float takes a large value as infinity
+        array.flat[start : start + rng.choice([1, 1, 1, 2, 16, array.size])] = value
     return array
 
 

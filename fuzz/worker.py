@@ -1,9 +1,9 @@
-"""The process that libFuzzer drives: python -m fuzz.worker TARGET (INPUT | CORPUS FINDINGS SECONDS)"""
+"""The process that libFuzzer drives: python -m fuzz.worker TARGET[-FAMILY] (INPUT | CORPUS FINDINGS SECONDS)"""
 
 import hashlib
 import importlib
+import logging
 import os
-import pkgutil
 import random
 import sys
 import traceback
@@ -13,22 +13,29 @@ from pathlib import Path
 import atheris
 
 from fuzz.sanitized import PACKAGES
+from fuzz.targets import TARGETS
 
 LIMITS = ["-timeout=60", "-rss_limit_mb=3072", "-malloc_limit_mb=1100"]  # a snapshot may expand to 1 GiB
+# Slow inputs get fewer turns, or a few would take most of the time. Looking for leaks would run inputs twice.
+SCHEDULE = ["-entropic_scale_per_exec_time=1", "-detect_leaks=0", "-reload=0"]
 
 
 def load(name):
-    with atheris.instrument_imports(include=["sketchmon", "streamsketch"]):
-        for package in map(importlib.import_module, ("sketchmon", "streamsketch")):
-            assert Path(package.__file__).is_relative_to(PACKAGES), "this is not the sanitized build"
-            # Much is imported only when used, which would be too late to instrument it.
-            for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
-                if not any(part in module.name for part in ("__main__", "scapy", ".live", ".fleet", ".analy")):
-                    importlib.import_module(module.name)
+    paths = (path.relative_to(PACKAGES).with_suffix("") for path in PACKAGES.rglob("*.py"))
+    modules = {".".join(path.parts).removesuffix(".__init__") for path in paths}
+    prefixes = tuple(f"{guide}." for guide in TARGETS[name].guides)
+    guides = {module for module in modules if f"{module}.".startswith(prefixes) and "scapy" not in module}
+    with atheris.instrument_imports(include=["sketchmon", "streamsketch"], exclude=list(modules - guides)):
+        # Much is imported only when used, which would be too late to instrument it.
+        for module in map(importlib.import_module, sorted(guides)):
+            assert Path(module.__file__).is_relative_to(PACKAGES), "this is not the sanitized build"
+        # So is an extension, whose counters libFuzzer should have before it begins.
+        for path in PACKAGES.rglob("*.so"):
+            importlib.import_module(".".join(path.relative_to(PACKAGES).parts).partition(".cpython")[0])
     return importlib.import_module(f"fuzz.targets.{name}")
 
 
-def fuzz(target, corpus, findings, seconds):
+def fuzz(target, seeds, corpus, findings, seconds):
     places = set()
 
     def run(data):
@@ -50,11 +57,10 @@ def fuzz(target, corpus, findings, seconds):
         mutated = target.mutate(data, random.Random(seed), lambda part: atheris.Mutate(part, len(part) + 64))
         return mutated if len(mutated) <= most else data
 
-    seeds = target.seeds()
     for number, seed in enumerate(seeds):
         (corpus / f"seed-{number}").write_bytes(seed)
     flags = [f"-max_total_time={seconds}", f"-max_len={max(4096, 2 * max(map(len, seeds)))}", "-print_final_stats=1"]
-    flags += [*LIMITS, f"-artifact_prefix={findings}/", str(corpus)]
+    flags += [*LIMITS, *SCHEDULE, f"-artifact_prefix={findings}/", str(corpus)]
     atheris.Setup([sys.argv[0], *flags], run, custom_mutator=mutate)
     atheris.Fuzz()
 
@@ -62,9 +68,11 @@ def fuzz(target, corpus, findings, seconds):
 if __name__ == "__main__":
     name, first, *rest = sys.argv[1:]
     del os.environ["LD_PRELOAD"]  # not for the symbolizer
+    name, *families = name.split("-")
     target = load(name)
+    logging.disable(logging.WARNING)
     warnings.simplefilter("error", RuntimeWarning)  # how NumPy reports an overflow or a division by zero
     if rest:
-        fuzz(target, Path(first), Path(rest[0]), int(rest[1]))
+        fuzz(target, target.seeds(*families), Path(first), Path(rest[0]), int(rest[1]))
     else:
         print("accepted" if target.run(Path(first).read_bytes()) else "refused")

@@ -9,7 +9,7 @@ import sys
 import pytest
 
 import streamsketch
-from fuzz.targets import NAMES
+from fuzz.targets import TARGETS
 from fuzz.targets.sketch import FAMILIES
 from tests.agent.wire_frames import mutated
 from tests.traffic import ROOT
@@ -21,7 +21,7 @@ def test_a_short_soak_stays_flat():
     assert done.returncode == 0, (done.stdout + done.stderr).decode()
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", TARGETS)
 def test_a_target_accepts_its_seeds_and_survives_mutations(name):
     target, rng = importlib.import_module(f"fuzz.targets.{name}"), random.Random(0)
     seeds = target.seeds()

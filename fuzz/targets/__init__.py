@@ -3,4 +3,29 @@
 `run` returns whether the input was accepted. Whatever it raises is a finding. Nothing here needs the fuzzer.
 """
 
-NAMES = ("pcap", "pcapng", "decoder", "snapshot", "sketch", "config")
+from typing import NamedTuple
+
+
+class Instruments(NamedTuple):
+    """What a target pays for. Compiled code always has coverage and the sanitizers."""
+
+    guides: tuple[str, ...]  # the Python packages and modules whose coverage guides the search
+    # AddressSanitizer sees past the end of a small `bytes` only if Python gives up its own, much quicker, allocator.
+    guards_bytes: bool = True
+
+
+def _inside(*names):
+    return tuple(f"sketchmon.{name}" for name in names)
+
+
+_PACKET_PATH = Instruments(_inside("capture", "decode", "flows", "monitors", "windows", "replay"))
+TARGETS = {
+    "pcap": _PACKET_PATH,
+    "pcapng": _PACKET_PATH,
+    "decoder": _PACKET_PATH,
+    "filter": Instruments(_inside("config.filters", "capture")),
+    # What these read reaches compiled code in NumPy's arrays, which are guarded anyway.
+    "snapshot": Instruments(_inside("windows", "monitors", "alerts", "export"), guards_bytes=False),
+    "sketch": Instruments(("streamsketch",), guards_bytes=False),
+    "config": Instruments(_inside("config", "monitors", "alerts"), guards_bytes=False),
+}

@@ -21,6 +21,7 @@ _KEPT = {
 }
 _KEPT_WHOLE = ("sensor", "seed", "model", "window", "networks", "monitors")
 _WORDS = [*FIGURES, "src_ip", "flow", "src_ip/24", "all", "1ms", "366d", "1e400", "nan", "2GiB", "::/0", "turnstile"]
+_LOADER, _DUMPER = getattr(yaml, "CSafeLoader", yaml.SafeLoader), getattr(yaml, "CSafeDumper", yaml.SafeDumper)
 _TRAFFIC = tcp("192.0.2.1", hosts("10.0.0.0", 20), spread(0, 2.5, 20), SYN)
 _BY_HAND = """\
 sensor: "edge 1"
@@ -62,22 +63,22 @@ def mutate(data, rng, mutate_bytes):
 
     if rng.random() < 0.6 and b"*" not in data:
         try:
-            document = json.loads(json.dumps(yaml.safe_load(data)))
-            return yaml.safe_dump(changed(document, rng, mutate_word)).encode()
+            document = json.loads(json.dumps(yaml.load(data, _LOADER)))
+            return yaml.dump(changed(document, rng, mutate_word), Dumper=_DUMPER).encode()
         except Exception:  # PyYAML's own constructors raise all kinds
             pass
     return mutate_bytes(data or b"a: 1")
 
 
 def run(data):
-    # Checking these would give a made-up name to libpcap, which can ask the resolver, or open a made-up path.
+    # Filters have a target of their own, and a made-up path must not be opened.
     with (
         patch("sketchmon.config.filters.check_filter", lambda expression: None),
         patch("sketchmon.config.names.open_database", lambda path, in_memory: io.BytesIO()),
         refusal(ConfigError),
     ):
         config = Config.from_yaml(data)
-        if now_and_then(data, 2):
+        if now_and_then(data, 8):
             through_the_monitors(_harmless(config), lambda agent: agent.feed_flows(**_TRAFFIC))
         return True
     return False

@@ -22,7 +22,7 @@ _KEYS, _POINTS = _NUMBERS[:200], np.random.default_rng(2).normal(size=(60, 2))
 FAMILIES = {
     "AMSMoment": ((3, 8, 3), _KEYS),
     "BJKST": ((64,), _KEYS),
-    "CRPrecis": ({"height": 8, "width": 6, "bits": 12, "exact_bits": 4}, _KEYS),
+    "CRPrecis": ({"height": 8, "width": 6, "bits": 8, "exact_bits": 4}, _KEYS % 256),
     "CascadingKCenter": ((2,), _POINTS),
     "CountMin": ((16, 3), _KEYS),
     "CountSketch": ((16, 3), _KEYS),
@@ -82,10 +82,10 @@ _ARGUMENTS = {
 }
 
 
-def seeds():
+def seeds(*families):
     stored = []
-    for name, (parameters, stream) in FAMILIES.items():
-        family = getattr(streamsketch, name)
+    for name in families or FAMILIES:
+        family, (parameters, stream) = getattr(streamsketch, name), FAMILIES[name]
         for count in (0, 3, len(stream)):
             sketch = family(**parameters) if isinstance(parameters, dict) else family(*parameters)
             _update(sketch, stream[:count])
