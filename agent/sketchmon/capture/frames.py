@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 ETHERNET, RAW_IP, RADIOTAP, LINUX_SLL, LINUX_SLL2 = 1, 101, 127, 113, 276  # link types
-NO_VLAN = 0xFFFF  # 0 is a legal id
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,7 +23,6 @@ class FrameBlock:
     original_lengths: NDArray[np.uint32]
     times_ns: NDArray[np.int64]  # since the epoch, never negative
     link_types: NDArray[np.uint16]  # LINKTYPE_ numbers
-    stripped_vlans: NDArray[np.uint16] | None = None  # the id of a tag that the kernel removed, or NO_VLAN
     flush: bool = False  # the source is about to wait, so hold nothing back; such a block may be empty
 
     @classmethod
@@ -34,7 +32,6 @@ class FrameBlock:
         times_ns: ArrayLike = 0,
         link_types: ArrayLike = ETHERNET,
         original_lengths: ArrayLike | None = None,
-        stripped_vlans: ArrayLike | None = None,
         flush: bool = False,
     ) -> Self:
         """Copy frames into a block. Each column is one integer for all frames, or one for each."""
@@ -48,7 +45,6 @@ class FrameBlock:
             _column("original_lengths", originals, count, np.uint32),
             _column("times_ns", times_ns, count, np.int64),
             _column("link_types", link_types, count, np.uint16),
-            None if stripped_vlans is None else _column("stripped_vlans", stripped_vlans, count, np.uint16),
             flush,
         )
 
@@ -65,7 +61,6 @@ class FrameBlock:
             spans.append(block.data[start:end])
             offsets.append(block.offsets + (size - start))
             size += end - start
-        tagged = any(block.stripped_vlans is not None for block in blocks)
         return cls(
             np.concatenate(spans),
             np.concatenate(offsets),
@@ -73,7 +68,6 @@ class FrameBlock:
             np.concatenate([block.original_lengths for block in blocks]),
             np.concatenate([block.times_ns for block in blocks]),
             np.concatenate([block.link_types for block in blocks]),
-            np.concatenate([block._vlans() for block in blocks]) if tagged else None,
             flush,
         )
 
@@ -91,7 +85,6 @@ class FrameBlock:
             self.original_lengths[rows],
             self.times_ns[rows],
             self.link_types[rows],
-            None if self.stripped_vlans is None else self.stripped_vlans[rows],
             self.flush,
         )
 
@@ -99,9 +92,6 @@ class FrameBlock:
         """A copy of the captured bytes of one frame."""
         start = int(self.offsets[row])
         return self.data[start : start + int(self.captured_lengths[row])].tobytes()
-
-    def _vlans(self) -> NDArray[np.uint16]:
-        return np.full(len(self), NO_VLAN, np.uint16) if self.stripped_vlans is None else self.stripped_vlans
 
 
 def _column(name: str, values: ArrayLike, count: int, dtype: type[np.integer[Any]]) -> NDArray[Any]:

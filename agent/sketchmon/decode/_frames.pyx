@@ -13,7 +13,7 @@ from sketchmon.decode._ethernet cimport (
 )
 from sketchmon.decode._internet cimport decode_ip, decode_ipv6, decode_transport
 from sketchmon.decode._links cimport decode_link
-from sketchmon.decode._packet cimport KEY_WORDS, NO_VLAN, PORTS, VLAN_BIT, Packet, Step, vlan_bits
+from sketchmon.decode._packet cimport DETAILS, KEY_WORDS, NO_VLAN, Packet, Step, vlan_bits
 from sketchmon.decode._plain cimport Frames, decode_plain_run
 from sketchmon.decode._tunnels cimport GENEVE, GTPU, VXLAN, decode_tunnel
 from sketchmon.decode._wifi cimport decode_radiotap, decode_wifi
@@ -63,7 +63,7 @@ cdef Step decode_layers(Packet* packet, int64_t* unknown_links) noexcept nogil:
     else:
         step = Step.UNSUPPORTED
     if packet.vlan != NO_VLAN:
-        packet.key[PORTS] |= vlan_bits(packet.vlan)
+        packet.key[DETAILS] |= vlan_bits(packet.vlan)
     return Step.MALFORMED if packet.is_malformed else step
 
 
@@ -111,15 +111,6 @@ cdef void widen(const uint32_t* narrow, int64_t* wide, Py_ssize_t count) noexcep
         wide[row] = narrow[row]
 
 
-cdef void restore_vlans(const uint16_t* stripped, uint64_t* keys, Py_ssize_t count) noexcept nogil:
-    """A tag that the kernel removed was the outermost."""
-    cdef Py_ssize_t row
-    for row in range(count):
-        if stripped[row] != NO_VLAN:
-            keys[PORTS] = keys[PORTS] & (1ULL << VLAN_BIT) - 1 | vlan_bits(stripped[row])
-        keys += KEY_WORDS
-
-
 cdef class ColumnWriter:
     """Decodes frames into one set of packet columns."""
 
@@ -143,14 +134,11 @@ cdef class ColumnWriter:
         cdef const uint8_t[::1] data = block.data
         cdef const int64_t[::1] offsets = block.offsets, times_ns = block.times_ns
         cdef const uint32_t[::1] captured = block.captured_lengths, original = block.original_lengths
-        cdef const uint16_t[::1] links = block.link_types, vlans = block.stripped_vlans
+        cdef const uint16_t[::1] links = block.link_types
         cdef Py_ssize_t frames = offsets.shape[0], count
-        cdef bint has_vlans = vlans is not None
         if data is None or offsets is None or times_ns is None or captured is None or original is None or links is None:
             raise ValueError("the frame block lacks a column")
         if not frames == times_ns.shape[0] == captured.shape[0] == original.shape[0] == links.shape[0]:
-            raise ValueError("the frame block's columns differ in length")
-        if has_vlans and vlans.shape[0] != frames:
             raise ValueError("the frame block's columns differ in length")
         if not (0 <= first <= frames and 0 <= into <= self.times_ns.shape[0]):
             raise ValueError("the first row is outside the columns")
@@ -165,6 +153,4 @@ cdef class ColumnWriter:
             memcpy(&self.times_ns[into], &times_ns[first], count * sizeof(int64_t))
             widen(rows.original_lengths, &self.lengths[into], count)
             decode_frames(&rows, self.tunnels, keys, &self.statuses[into], &self.unknown_links[0])
-            if has_vlans:
-                restore_vlans(&vlans[first], keys, count)
         return count

@@ -42,12 +42,12 @@ cdef enum:
     PORTS = 4
     PROTOCOL_BIT = 32
     HAS_PORTS_BIT = 40
-    VLAN_BIT = 48
     DETAILS = 5
     TCP_FLAGS_BIT = 8
     DSCP_BIT = 16
     TTL_BIT = 24
     ICMP_BIT = 32
+    VLAN_BIT = 48
 
 
 cdef struct Packet:

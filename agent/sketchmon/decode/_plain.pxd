@@ -33,7 +33,7 @@ cdef inline Py_ssize_t decode_plain_run(
     """Decode from `row` on, and return the first row that needs the walk by layers."""
     cdef Frames local = frames[0]  # which the stores to keys cannot alias
     cdef uint64_t* key = keys + row * KEY_WORDS
-    cdef uint64_t ports, details, protocol, tcp_mask, other_protocol = UDP if udp_is_plain else TCP
+    cdef uint64_t details, protocol, tcp_mask, other_protocol = UDP if udp_is_plain else TCP
     cdef const uint8_t* at
     cdef int64_t captured, on_wire, payload, claimed
     while row < local.count:
@@ -41,21 +41,21 @@ cdef inline Py_ssize_t decode_plain_run(
         captured, on_wire = local.captured_lengths[row], local.original_lengths[row]
         if unlikely(local.link_types[row] != 1 or captured < 54):
             break
-        ports = 1ULL << HAS_PORTS_BIT
+        details = 0
         if unlikely(little16(at) == 0x0081):
             if captured < 58:
                 break
-            ports |= vlan_bits(big16(at + 2))
+            details = vlan_bits(big16(at + 2))
             at, captured, on_wire = at + 4, captured - 4, on_wire - 4
 
         # The EtherType and the first byte of IP, read together
         if likely(little32(at) & 0xFFFFFF == 0x450008 and little16(at + 8) & 0xFF3F == 0):
             payload, protocol = <int64_t>big16(at + 4) - 20, at[11]
-            details = write_ipv4(key, at + 2)
+            details |= write_ipv4(key, at + 2)
             at, on_wire = at + 22, on_wire - 34
         elif little32(at) & 0xF0FFFF == 0x60DD86 and captured >= 74:
             payload, protocol = big16(at + 6), at[8]
-            details = write_ipv6(key, at + 2)
+            details |= write_ipv6(key, at + 2)
             at, on_wire = at + 42, on_wire - 54
         else:
             break
@@ -67,7 +67,7 @@ cdef inline Py_ssize_t decode_plain_run(
             break
         if unlikely((claimed - 8 - <int64_t>(12 & tcp_mask)) | (payload - claimed) | (on_wire - payload) < 0):
             break
-        key[PORTS] = ports | little32(at) | protocol << PROTOCOL_BIT
+        key[PORTS] = 1ULL << HAS_PORTS_BIT | little32(at) | protocol << PROTOCOL_BIT
         key[DETAILS] = details | (at[13] & tcp_mask) << TCP_FLAGS_BIT
         key += KEY_WORDS
         row += 1

@@ -22,14 +22,14 @@ FLOW_KEY = np.dtype(
         ("dst_port", ">u2"),
         ("protocol", "u1"),  # what follows any IPv6 extension headers
         ("has_ports", "u1"),  # 1 when TCP, UDP or SCTP ports were read
-        ("vlan", ">u2"),  # the id in the outermost tag
+        ("reserved", "V2"),  # zero, so that the first five words are the five-tuple
         ("ip_version", "u1"),  # 4 or 6; 0 when no addresses were read
         ("tcp_flags", "u1"),
         ("dscp", "u1"),
         ("ttl", "u1"),
         ("icmp_type", "u1"),
         ("icmp_code", "u1"),
-        ("reserved", "V2"),
+        ("vlan", ">u2"),  # the id in the outermost tag
     ]
 )
 

@@ -1,12 +1,14 @@
 import numpy as np
 from numpy.typing import NDArray
 
-def combine(
-    keys: NDArray[np.uint64],
-    packets: NDArray[np.int64],
-    octets: NDArray[np.int64],
-    out_keys: NDArray[np.uint64],
-    out_weights: NDArray[np.int64],
-    size: int,
-    slots: NDArray[np.uint32],
-) -> int: ...
+class SumCache:
+    size: int
+    def __init__(self, width: int, slot_bits: int, room: int) -> None: ...
+    @property
+    def keys(self) -> NDArray[np.uint64]: ...
+    @property
+    def weights(self) -> NDArray[np.int64]: ...
+    def add(
+        self, keys: NDArray[np.uint64], packets: NDArray[np.int64], octets: NDArray[np.int64], start: int
+    ) -> int: ...
+    def spill(self) -> None: ...

@@ -1,89 +1,157 @@
-"""Sums the updates of each flow."""
+"""A cache of the commonest keys' sums. What misses it, or is pushed out of it, goes to a buffer of rows."""
 
+cimport cython
 from libc.stdint cimport int64_t, uint32_t, uint64_t
+from libc.string cimport memcpy
 
 from sketchmon.flows._layout cimport FLOW_WORDS
 from streamsketch.core._cache cimport warm
-from streamsketch.core._hashing cimport fold_words, prefetch, rehash
+from streamsketch.core._hashing cimport prefetch
+
+import numpy as np
 
 cdef enum:
-    CHUNK = 256
-    ROW_BITS = 17
-    ROW_MASK = (1 << ROW_BITS) - 1
+    CHUNK = 128
+    LINE_WORDS = 8
+    AHEAD = 24  # rows
+    MISSES_FOR_A_CHALLENGE = 16
 
 
 cdef struct Rows:
     uint64_t* keys
+    Py_ssize_t stride  # in words
     uint64_t* packets
     uint64_t* octets
 
 
-cdef inline uint32_t combine_rows(
-    Rows given, Py_ssize_t count, Rows out, uint32_t size, uint32_t* slots, uint64_t last_slot
+cdef struct Cache:
+    uint64_t* entries  # key words, packets, bytes
+    uint32_t* credits  # one more than an entry's recent hits; zero for an empty one
+    int shift
+    uint32_t misses
+
+
+cdef inline uint64_t slot_of(const uint64_t* key, Py_ssize_t width, int shift) noexcept nogil:
+    """It can be weak, and public: keys that share a slot only miss."""
+    cdef uint64_t mixed = (key[0] ^ (key[1] if width > 1 else 0)) * 0x9E3779B97F4A7C15ULL
+    if width == FLOW_WORDS:
+        mixed += (key[2] ^ key[3]) * 0xBF58476D1CE4E5B9ULL + (key[4] ^ key[5]) * 0x94D049BB133111EBULL
+    return mixed >> shift
+
+
+cdef inline void write(Rows out, Py_ssize_t row, const uint64_t* key, Py_ssize_t width,
+                       uint64_t packets, uint64_t octets) noexcept nogil:
+    memcpy(out.keys + row * width, key, 8 * width)
+    out.packets[row], out.octets[row] = packets, octets
+
+
+cdef inline Py_ssize_t add_chunk(
+    Cache* shared, Rows given, Py_ssize_t count, Rows out, Py_ssize_t size, Py_ssize_t width
 ) noexcept nogil:
-    """A slot holds a row number below a tag. Without the tag, each new key would cost a visit to some old row."""
-    cdef uint32_t homes[CHUNK]
-    cdef uint32_t tags[CHUNK]
-    cdef uint64_t salts[FLOW_WORDS]
-    cdef uint32_t row, entry, is_new
-    cdef uint64_t differ, mixed
+    cdef Cache cache = shared[0]  # a copy, which the stores below cannot alias
+    cdef uint32_t slots[CHUNK]
+    cdef uint32_t found[CHUNK]
+    cdef uint32_t missed[CHUNK]
+    cdef uint64_t slot, differ
+    cdef uint64_t* entry
     cdef const uint64_t* key
-    cdef uint64_t* keys = out.keys
-    cdef Py_ssize_t i, j, word, length, start = 0
-    for word in range(FLOW_WORDS):
-        salts[word] = rehash(0, word)
-    while start < count:
-        length = min(<Py_ssize_t>CHUNK, count - start)
-        for j in range(length):
-            key = given.keys + (start + j) * FLOW_WORDS
-            mixed = fold_words(key, FLOW_WORDS, salts) * 0x9E3779B97F4A7C15ULL
-            homes[j], tags[j] = (mixed >> 44) & last_slot, (mixed >> 12) & ~ROW_MASK
-            entry = slots[homes[j]]
-            row = min((entry ^ tags[j]) & -<uint32_t>((entry ^ tags[j]) <= ROW_MASK), size)
-            prefetch(keys + row * FLOW_WORDS)
-            prefetch(keys + row * FLOW_WORDS + FLOW_WORDS - 1)
-            prefetch(out.packets + row)
-            prefetch(out.octets + row)
-        for j in range(length):  # no branch: whether a key repeats cannot be predicted
-            i = start + j
-            key, row = given.keys + i * FLOW_WORDS, slots[homes[j]] ^ tags[j]
-            is_new = row >= size  # the tag differs, or the slot is left from an earlier use
-            row &= is_new - 1
-            differ = 0
-            for word in range(FLOW_WORDS):
-                differ |= keys[row * FLOW_WORDS + word] ^ key[word]
-            for word in range(FLOW_WORDS):
-                keys[size * FLOW_WORDS + word] = key[word]
-            out.packets[size] = out.octets[size] = 0
-            is_new |= differ != 0
-            row += (size - row) & -is_new
-            slots[homes[j]] = tags[j] | row
-            size += is_new
-            out.packets[row] += given.packets[i]
-            out.octets[row] += given.octets[i]
-        start += length
+    cdef Py_ssize_t i, j, word, hits = 0
+    for i in range(count):
+        key = given.keys + i * given.stride
+        prefetch(key + AHEAD * given.stride)
+        slots[i] = <uint32_t>slot_of(key, width, cache.shift)
+        prefetch(cache.entries + slots[i] * (width + 2))
+    for i in range(count):  # no branch: whether a key is cached cannot be predicted
+        key, entry, differ = given.keys + i * given.stride, cache.entries + slots[i] * (width + 2), 0
+        for word in range(width):
+            differ |= entry[word] ^ key[word]
+        found[hits] = missed[i - hits] = <uint32_t>i
+        hits += differ == 0
+    for j in range(hits):
+        i = found[j]
+        entry = cache.entries + slots[i] * (width + 2)
+        entry[width] += given.packets[i]
+        entry[width + 1] += given.octets[i]
+        cache.credits[slots[i]] += 1
+    for j in range(count - hits):
+        i = missed[j]
+        slot = slots[i]
+        key, entry = given.keys + i * given.stride, cache.entries + slot * (width + 2)
+        cache.misses += 1
+        if cache.credits[slot] and cache.misses % MISSES_FOR_A_CHALLENGE:
+            write(out, size, key, width, given.packets[i], given.octets[i])
+            size += 1
+        elif cache.credits[slot] > 2:  # the holder has earned its place, for now
+            cache.credits[slot] = cache.credits[slot] // 4 + 1
+            write(out, size, key, width, given.packets[i], given.octets[i])
+            size += 1
+        else:
+            write(out, size, entry, width, entry[width], entry[width + 1])
+            size += (entry[width] | entry[width + 1]) != 0
+            memcpy(entry, key, 8 * width)
+            entry[width], entry[width + 1], cache.credits[slot] = given.packets[i], given.octets[i], 1
+    shared.misses = cache.misses
     return size
 
 
-def combine(const uint64_t[:, ::1] keys, const int64_t[::1] packets, const int64_t[::1] octets,
-            uint64_t[:, ::1] out_keys, int64_t[:, ::1] out_weights, Py_ssize_t size, uint32_t[::1] slots):
-    """Add rows to the first `size` of the output, which must have room for all, and return how many it then has.
+@cython.final
+cdef class SumCache:
+    """No weight may be negative, nor any key's sum overflow."""
 
-    A slot remembers only its latest key, so a key may get several rows, and no choice of keys makes it slower.
-    """
-    cdef Py_ssize_t count = keys.shape[0], room = out_keys.shape[0]
-    cdef uint64_t last_slot = slots.shape[0] - 1
-    if not (keys.shape[1] == out_keys.shape[1] == FLOW_WORDS and 0 <= size <= room - count and room <= ROW_MASK):
-        raise ValueError("the keys and the room for them do not match")
-    if not count == packets.shape[0] == octets.shape[0] or (out_weights.shape[0], out_weights.shape[1]) != (2, room):
-        raise ValueError("the columns do not match")
-    if slots.shape[0] == 0 or slots.shape[0] & last_slot:
-        raise ValueError("the number of slots must be a power of two")
-    if count == 0:
-        return size
-    cdef Rows given = Rows(<uint64_t*>&keys[0, 0], <uint64_t*>&packets[0], <uint64_t*>&octets[0])
-    cdef Rows out = Rows(&out_keys[0, 0], <uint64_t*>&out_weights[0, 0], <uint64_t*>&out_weights[1, 0])
-    with nogil:
-        warm(&slots[0], 4 * (last_slot + 1), count)
-        size = combine_rows(given, count, out, size, &slots[0], last_slot)
-    return size
+    cdef readonly object keys, weights  # of the buffer; packets, then bytes
+    cdef public Py_ssize_t size
+    cdef list arrays
+    cdef Cache cache
+    cdef Rows out
+    cdef Py_ssize_t width, slots, room
+
+    def __cinit__(self, Py_ssize_t width, int slot_bits, Py_ssize_t room):
+        if width not in (1, 2, FLOW_WORDS) or not 1 <= slot_bits <= 20 or not CHUNK <= room <= 1 << 24:
+            raise ValueError("impossible cache size")
+        self.width, self.slots, self.room = width, 1 << slot_bits, room
+        rows = room + self.slots  # so that the cache can always be emptied
+        self.keys, self.weights = np.empty((rows, width), np.uint64), np.empty((2, rows), np.int64)
+        cdef uint64_t[:, ::1] keys = self.keys, weights = self.weights.view(np.uint64)
+        cdef uint64_t[::1] entries = np.zeros(self.slots * (width + 2) + LINE_WORDS, np.uint64)
+        cdef uint32_t[::1] credits = np.zeros(self.slots, np.uint32)
+        self.arrays = [entries, credits]
+        self.out = Rows(&keys[0, 0], width, &weights[0, 0], &weights[1, 0])
+        self.cache = Cache(&entries[-(<size_t>&entries[0] // 8) % LINE_WORDS], &credits[0], 64 - slot_bits, 0)
+
+    def add(self, const uint64_t[:, :] keys, const int64_t[::1] packets, const int64_t[::1] octets, Py_ssize_t start):
+        """Add the rows from `start` on, and return where the buffer ran out of room, or the end."""
+        cdef Py_ssize_t length, count = keys.shape[0], width = self.width
+        if not 0 <= start <= count == packets.shape[0] == octets.shape[0] or self.size < 0:
+            raise ValueError("the columns do not match")
+        if keys.shape[1] != width or (width > 1 and keys.strides[1] != 8) or keys.strides[0] % 8:
+            raise ValueError("the keys do not fit the cache")
+        cdef Rows given
+        with nogil:
+            warm(self.cache.entries, 8 * (width + 2) * self.slots, count - start)
+            while start < count and self.size + CHUNK <= self.room:
+                length = min(<Py_ssize_t>CHUNK, count - start)
+                given = Rows(
+                    <uint64_t*>&keys[start, 0], keys.strides[0] // 8,
+                    <uint64_t*>&packets[start], <uint64_t*>&octets[start],
+                )
+                if width == 1:  # constants, for the compiler
+                    self.size = add_chunk(&self.cache, given, length, self.out, self.size, 1)
+                elif width == 2:
+                    self.size = add_chunk(&self.cache, given, length, self.out, self.size, 2)
+                else:
+                    self.size = add_chunk(&self.cache, given, length, self.out, self.size, FLOW_WORDS)
+                start += length
+        return start
+
+    def spill(self):
+        """Move the cached sums to the buffer."""
+        cdef Py_ssize_t slot, width = self.width
+        cdef uint64_t* entry
+        if not 0 <= self.size <= self.room:
+            raise ValueError("the buffer has no room")
+        for slot in range(self.slots):
+            entry = self.cache.entries + slot * (width + 2)
+            if self.cache.credits[slot] and entry[width] | entry[width + 1]:
+                write(self.out, self.size, entry, width, entry[width], entry[width + 1])
+                entry[width] = entry[width + 1] = 0
+                self.size += 1

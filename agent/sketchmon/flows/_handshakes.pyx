@@ -1,16 +1,21 @@
 """The table of TCP connections whose SYN was seen."""
 
+cimport cython
 from libc.stdint cimport int64_t, uint32_t, uint64_t
 from libc.string cimport memset
 
 from sketchmon.flows._layout cimport ACK, RST, SYN, TCP, FlowKey, flow_keys
-from streamsketch.core._cache cimport warm
-from streamsketch.core._hashing cimport leading_zeros, multiply_fold, rehash, scramble
+from streamsketch.core._cache cimport has_bit, set_bit
+from streamsketch.core._hashing cimport leading_zeros, multiply_fold, prefetch, rehash
 
 import os
 
+import numpy as np
+
 cdef enum:
-    CHUNK = 1024
+    CHUNK = 512
+    AHEAD = 24  # rows
+    SIGNS_FOR_A_SLOT = 8
     ROW_MASK = 0x1FFFFFF
 
 
@@ -26,16 +31,18 @@ cdef struct Connection:  # CONNECTION in handshakes.py
 
 
 cdef inline uint64_t endpoint_hash(const uint64_t* address, uint64_t port, const uint64_t* salts) noexcept nogil:
-    return multiply_fold(multiply_fold(address[0] ^ salts[0], address[1] ^ salts[1]) ^ salts[2], port ^ salts[3])
+    return multiply_fold((address[0] ^ salts[0]) + port * salts[2], address[1] ^ salts[1])
 
 
+@cython.final
 cdef class ConnectionTable:
     cdef unsigned char[::1] memory
     cdef uint32_t[::1] slots  # 0, or a row number + 1 below bits of its hash, which spare most visits to rows
+    cdef uint64_t[::1] signs  # a bit for the hash of each row, which spares most other packets the search
     cdef Connection* rows
     cdef Py_ssize_t capacity
     cdef readonly Py_ssize_t size
-    cdef uint64_t salts[4]
+    cdef uint64_t salts[3]
     cdef uint64_t secret  # so that nobody can pick connections that share a slot
     cdef int shift
 
@@ -46,8 +53,9 @@ cdef class ConnectionTable:
         self.memory, self.slots, self.rows = memory, slots, <Connection*>&memory[0]
         self.shift = leading_zeros(slots.shape[0] - 1)
         self.secret = int.from_bytes(os.urandom(8), "little") | 1
-        for i in range(4):
-            self.salts[i] = rehash(~seed, i)
+        for i in range(3):
+            self.salts[i] = rehash(~seed, i) | 1
+        self.signs = np.empty(max(slots.shape[0] * SIGNS_FOR_A_SLOT // 64, 1), np.uint64)
         self.keep(0)
 
     cdef inline uint64_t find(self, uint64_t key_hash) noexcept nogil:
@@ -68,8 +76,37 @@ cdef class ConnectionTable:
         self.size = size
         with nogil:
             memset(&self.slots[0], 0, 4 * self.slots.shape[0])
+            memset(&self.signs[0], 0, 8 * self.signs.shape[0])
             for i in range(size):
+                set_bit(&self.signs[0], self.rows[i].hash & (64 * self.signs.shape[0] - 1), 1)
                 self.slots[self.find(self.rows[i].hash)] = <uint32_t>(self.rows[i].hash & ~ROW_MASK | (i + 1))
+
+    cdef inline Py_ssize_t choose(self, const FlowKey* flows, Py_ssize_t count, uint64_t limit,
+                                  uint32_t* chosen, uint64_t* hashes) noexcept nogil:
+        """List the sampled packets that open a connection, or may belong to an open one, and their hashes."""
+        cdef uint64_t salts[3]
+        cdef uint64_t* signs = &self.signs[0]
+        cdef uint64_t key_hash, opens, sign, last_sign = 64 * self.signs.shape[0] - 1
+        cdef const FlowKey* flow = flows
+        cdef Py_ssize_t i, sampled = 0, found = 0
+        salts[0], salts[1], salts[2] = self.salts[0], self.salts[1], self.salts[2]
+        for i in range(count):
+            prefetch(flow + AHEAD)
+            # A sum, so that both directions find the same row.
+            key_hash = endpoint_hash(flow.src_ip, flow.src_port, salts) + endpoint_hash(flow.dst_ip, flow.dst_port, salts)
+            key_hash = multiply_fold(key_hash, 0x9E3779B97F4A7C15ULL)
+            chosen[sampled], hashes[sampled] = <uint32_t>i, key_hash
+            sampled += key_hash <= limit
+            flow += 1
+        for i in range(sampled):
+            flow, key_hash, sign = flows + chosen[i], hashes[i], hashes[i] & last_sign
+            opens = (flow.tcp_flags & (SYN | ACK | RST)) == SYN
+            set_bit(signs, sign, opens)
+            chosen[found], hashes[found] = chosen[i], key_hash
+            found += has_bit(signs, sign) & (flow.protocol == TCP) & (flow.has_ports != 0)
+        for i in range(found):
+            prefetch(&self.slots[(hashes[i] * self.secret) >> self.shift])
+        return found
 
     def follow(self, const uint64_t[:, ::1] words, const int64_t[::1] packets, const int64_t[::1] times_ns,
                Py_ssize_t start, Py_ssize_t end, uint32_t level, int64_t sweep_ns):
@@ -85,18 +122,8 @@ cdef class ConnectionTable:
         cdef const FlowKey* flow
         cdef Connection* row
         with nogil:
-            warm(&self.slots[0], 4 * self.slots.shape[0], (end - start) >> level)
             while start < end:
-                found = 0
-                for i in range(start, min(start + CHUNK, end)):
-                    flow = flows + i
-                    chosen[found] = <uint32_t>(i - start)
-                    # A sum, so that both directions find the same row.
-                    hashes[found] = scramble(
-                        endpoint_hash(flow.src_ip, flow.src_port, self.salts)
-                        + endpoint_hash(flow.dst_ip, flow.dst_port, self.salts)
-                    )
-                    found += (flow.protocol == TCP) & (flow.has_ports != 0) & (hashes[found] <= limit)
+                found = self.choose(flows + start, min(<Py_ssize_t>CHUNK, end - start), limit, chosen, hashes)
                 for j in range(found):
                     i = start + chosen[j]
                     flow = flows + i

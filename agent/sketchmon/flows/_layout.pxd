@@ -20,14 +20,14 @@ cdef struct FlowKey:
     uint16_t dst_port
     uint8_t protocol
     uint8_t has_ports
-    uint16_t vlan
+    uint16_t reserved
     uint8_t ip_version
     uint8_t tcp_flags
     uint8_t dscp
     uint8_t ttl
     uint8_t icmp_type
     uint8_t icmp_code
-    uint16_t reserved
+    uint16_t vlan
 
 
 cdef extern from * nogil:

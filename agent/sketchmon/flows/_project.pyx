@@ -39,10 +39,7 @@ def project(const uint64_t[:, ::1] flows, const uint64_t[:, ::1] masks, uint64_t
     if count == 0:
         return
     with nogil:
-        # Constants let the compiler unroll the built-in dimensions.
-        if width == 1 and not by_family:
+        if width == 1 and not by_family:  # constants, for the compiler
             project_rows(&flows[0, 0], count, plan, 1, False, &keys[0, 0])
-        elif width == 5 and not by_family:
-            project_rows(&flows[0, 0], count, plan, 5, False, &keys[0, 0])
         else:
             project_rows(&flows[0, 0], count, plan, width, by_family, &keys[0, 0])

@@ -1,54 +1,80 @@
-"""Adds up each flow's updates across batches, so that the sketches see fewer rows, less often."""
+"""Adds up the rows of the commonest keys across batches, so that the sketches see fewer rows, less often."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
 from sketchmon.decode.columns import FLOW_KEY
-from sketchmon.flows._combine import combine
+from sketchmon.flows._combine import SumCache
 from sketchmon.flows.dimensions import FLOW_WORDS
 from sketchmon.flows.updates import FlowUpdates
+from sketchmon.flows.weighted_keys import WeightedKeys
+from streamsketch import KeyBatch, Weights
+from streamsketch.core.keys import KeyType
 
-ROWS = 65536
-_LEAST_ROOM = 4096  # with less, it is full
-# If more than this share of a large batch's first rows are new, as in a spoofed flood, the rest is passed on as it is.
-_TRIAL, _MOST_NEW = 2048, 0.85
+FLOW_ROWS, KEY_ROWS = 65536, 32768
+MAX_KEY_BYTES = 16
+_SLOT_BITS = 13
+# If too many rows of a large batch miss the cache, as in a spoofed flood, the next few are passed on as they are.
+_LARGE_BATCH, _MOST_MISSED, _PASSED_ON = 16384, 0.75, 15
 _MAX_TOTAL = 2**62
 
 
+class KeyCombiner:
+    """For keys of up to MAX_KEY_BYTES. What it gives is valid until it is used again."""
+
+    def __init__(self, key_type: KeyType, rows: int = KEY_ROWS) -> None:
+        self._key_type = key_type
+        self._cache = SumCache(key_type.length // 8 or 1, _SLOT_BITS, rows)
+        self._total = self._to_pass_on = 0
+
+    def add(self, rows: WeightedKeys) -> Iterator[WeightedKeys]:
+        """Gives what it has no room to hold."""
+        count, total = len(rows.keys), max(rows.packets.total, rows.bytes.total)
+        if rows.has_deletions or self._total + total >= _MAX_TOTAL:  # so that no key's sum can overflow
+            yield from self.flush()
+            yield rows
+        elif count >= _LARGE_BATCH and self._to_pass_on:
+            self._to_pass_on -= 1
+            yield rows
+        else:
+            self._total += total
+            done, missed = 0, -self._cache.size
+            while (done := self._cache.add(rows.keys.words, rows.packets.values, rows.bytes.values, done)) < count:
+                missed += self._cache.size
+                yield self._buffered()
+            if count >= _LARGE_BATCH and missed + self._cache.size > _MOST_MISSED * count:
+                self._to_pass_on = _PASSED_ON
+
+    def flush(self) -> Iterator[WeightedKeys]:
+        self._cache.spill()
+        self._total = 0
+        if self._cache.size:
+            yield self._buffered()
+
+    def _buffered(self) -> WeightedKeys:
+        size, self._cache.size = self._cache.size, 0
+        packets, octets = self._cache.weights[:, :size]
+        return WeightedKeys(KeyBatch(self._cache.keys[:size], self._key_type), Weights(packets), Weights(octets))
+
+
 class FlowCombiner:
-    """What it gives has meaningless times and statuses, and is valid until it is used again."""
+    """The same for whole updates. Those that it gives have meaningless times and statuses."""
+
+    _KEY_TYPE = KeyType("bytes", 8 * FLOW_WORDS)
 
     def __init__(self) -> None:
-        self._words, self._weights = np.empty((ROWS, FLOW_WORDS), np.uint64), np.empty((2, ROWS), np.int64)
-        self._slots = np.zeros(2 * ROWS, np.uint32)
-        self._blank = np.zeros(ROWS, np.int64), np.zeros(ROWS, np.uint8)
-        self._size = self._total = 0
+        self._combiner = KeyCombiner(self._KEY_TYPE, FLOW_ROWS)
 
     def add(self, updates: FlowUpdates) -> Iterator[FlowUpdates]:
-        """Gives what it has no room to hold."""
-        total = max(updates.packet_weights.total, updates.byte_weights.total)
-        if updates.has_deletions or self._total + total >= _MAX_TOTAL:  # so that no flow's sum can overflow
-            yield from self.flush()
-            yield updates
-            return
-        self._total += total
-        done = 0
-        while done < len(updates):
-            if ROWS - self._size < _LEAST_ROOM:
-                yield from self.flush()
-                self._total = total  # the rest of this batch has no more
-            is_trial = done == 0 and len(updates) > 8 * _TRIAL
-            rows, before = slice(done, done + (_TRIAL if is_trial else ROWS - self._size)), self._size
-            columns = updates.words[rows], updates.packets[rows], updates.bytes[rows]
-            self._size = combine(*columns, self._words, self._weights, self._size, self._slots)
-            done = rows.stop
-            if is_trial and self._size - before > _MOST_NEW * _TRIAL:
-                yield updates[done:]
-                return
+        given = WeightedKeys(KeyBatch(updates.words, self._KEY_TYPE), updates.packet_weights, updates.byte_weights)
+        for rows in self._combiner.add(given):
+            yield updates if rows is given else _updates(rows)
 
     def flush(self) -> Iterator[FlowUpdates]:
-        rows, self._size, self._total = slice(self._size), 0, 0
-        if rows.stop:
-            keys = self._words[rows].view(FLOW_KEY)[:, 0]
-            yield FlowUpdates(keys, *self._weights[:, rows], *(column[rows] for column in self._blank))
+        return map(_updates, self._combiner.flush())
+
+
+def _updates(rows: WeightedKeys) -> FlowUpdates:
+    times, statuses = (np.broadcast_to(zero, len(rows.keys)) for zero in (np.int64(0), np.uint8(0)))
+    return FlowUpdates(rows.keys.words.view(FLOW_KEY)[:, 0], rows.packets.values, rows.bytes.values, times, statuses)

@@ -17,7 +17,7 @@ from streamsketch.core.figure import Key
 from streamsketch.core.keys import KeyType
 
 FLOW_WORDS = FLOW_KEY.itemsize // 8
-_FLOW_STRUCT = struct.Struct(">16s16sHHBBHBBBBBB2x")
+_FLOW_STRUCT = struct.Struct(">16s16sHHBB2xBBBBBBH")
 
 
 class FlowFields(NamedTuple):
@@ -29,13 +29,13 @@ class FlowFields(NamedTuple):
     dst_port: int
     protocol: int
     has_ports: int
-    vlan: int
     ip_version: int
     tcp_flags: int
     dscp: int
     ttl: int
     icmp_type: int
     icmp_code: int
+    vlan: int
 
 
 class Dimension:
@@ -109,7 +109,7 @@ class _Flow(Dimension):
     def __init__(self) -> None:
         super().__init__("flow", (*ADDRESS_FIELDS, *PORT_FIELDS))
         masks = self._masks.reshape(-1).view(FLOW_KEY)
-        masks["has_ports"] = 0xFF
+        masks["has_ports"], masks["reserved"] = 0xFF, b"\xff\xff"  # whole words need no copying
         self.needs_ports = False
         self._use(masks)
 
@@ -140,7 +140,7 @@ def _field_text(field: Field, flow: FlowFields, labelled: bool) -> str:
 
 
 SRC_IP, DST_IP, SRC_PORT, DST_PORT = (Dimension(name, [name]) for name in (*ADDRESS_FIELDS, *PORT_FIELDS))
-FLOW, PAIR = _Flow(), _Pair()
+FLOW, PAIR, SERVICE = _Flow(), _Pair(), Dimension("service", (*ADDRESS_FIELDS, "dst_port"))
 _BUILT_IN = {dimension.name: dimension for dimension in (SRC_IP, DST_IP, SRC_PORT, DST_PORT, FLOW)}
 _custom_dimension = lru_cache(maxsize=256)(Dimension)
 

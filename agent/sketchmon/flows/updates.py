@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 
 from sketchmon.config.window import SECOND_NS
 from sketchmon.decode.columns import FLOW_KEY, PacketColumns
+from sketchmon.flows.census import NOT_IP, Census
+from sketchmon.flows.digest import Digest
 from sketchmon.flows.dimensions import FLOW_WORDS, Dimension
-from sketchmon.flows.weighted_keys import WeightedKeys
 from streamsketch import KeyBatch, Weights
 
 
@@ -34,7 +35,7 @@ class FlowUpdates:
     times_ns: NDArray[np.int64]
     statuses: NDArray[np.uint8]
     _keys: dict[Dimension, KeyBatch] = field(default_factory=dict, init=False, repr=False)
-    _summed: dict[Dimension, WeightedKeys] = field(default_factory=dict, init=False, repr=False)
+    _digests: dict[int, Digest] = field(default_factory=dict, init=False, repr=False)
     _projections: dict[Dimension, Projection] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
@@ -131,19 +132,18 @@ class FlowUpdates:
                 self._projections[dimension] = Projection(keys[rows], *weights, rows)
         return self._projections[dimension]
 
-    def summed(self, dimension: Dimension) -> WeightedKeys:
-        """For sketches that need only each key's sums. Rows may be added together, or have no weight."""
-        if dimension not in self._summed:
-            weights = self.packet_weights, self.byte_weights
-            if (members := self.members(dimension)) is not None:
-                weights = Weights(self.packets * members), Weights(self.bytes * members)
-            self._summed[dimension] = WeightedKeys(self.keys_of(dimension), *weights).summed()
-        return self._summed[dimension]
+    def digest(self, seed: int) -> Digest:
+        if seed not in self._digests:
+            self._digests[seed] = Digest(self.words, seed)
+        return self._digests[seed]
+
+    @cached_property
+    def census(self) -> Census:
+        return Census.of(self.words, self.packets, self.bytes)
 
     @property
     def ip_packets(self) -> int:
-        members = self._with_addresses
-        return self.packet_weights.total if members is None else Weights(self.packets * members).total
+        return self.packet_weights.total - int(self.census.protocols[2 * NOT_IP])
 
     @cached_property
     def _with_addresses(self) -> NDArray[np.bool_] | None:

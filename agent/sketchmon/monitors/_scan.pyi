@@ -1,21 +1,10 @@
 import numpy as np
 from numpy.typing import NDArray
 
-EXACT_SIZES: int
-SIZE_STEPS: int
-SIZE_BINS: int
-
 def find_probes(words: NDArray[np.uint64], packets: NDArray[np.int64], out: NDArray[np.int64]) -> None: ...
-def number_tcp(
-    words: NDArray[np.uint64], packets: NDArray[np.int64], keys: NDArray[np.uint64], out: NDArray[np.int64]
-) -> None: ...
-def number_prefixes(addresses: NDArray[np.uint64], out: NDArray[np.uint64]) -> None: ...
+def count_tcp(words: NDArray[np.uint64], packets: NDArray[np.int64], seed: int, counts: NDArray[np.int64]) -> None: ...
+def tcp_cells(numbers: NDArray[np.uint64], seed: int, cells: int) -> list[int]: ...
+def number_prefixes(
+    addresses: NDArray[np.uint64], numbers: NDArray[np.uint64], cells: NDArray[np.uint32], others: NDArray[np.int64]
+) -> int: ...
 def shorten_prefixes(numbers: NDArray[np.uint64], ipv4_bits: int, ipv6_bits: int, out: NDArray[np.uint64]) -> None: ...
-def tally(
-    words: NDArray[np.uint64],
-    packets: NDArray[np.int64],
-    octets: NDArray[np.int64],
-    sizes: NDArray[np.int64],
-    protocols: NDArray[np.int64],
-    flags: NDArray[np.int64],
-) -> None: ...

@@ -1,18 +1,14 @@
 """The monitors' own passes over a batch of flow updates."""
 
-from libc.stdint cimport int64_t, uint64_t
+from libc.stdint cimport int64_t, uint32_t, uint64_t
 
 from sketchmon.flows._layout cimport (
     ACK, ICMP, ICMPV6, RST, SYN, TCP, UDP, FlowKey, flow_keys, is_ipv4, swap16, swap64
 )
-from streamsketch.core._hashing cimport leading_zeros
+from streamsketch.core._hashing cimport leading_zeros, prefetch, rehash
 
 cdef enum:
-    _EXACT_SIZES = 2048
-    _SIZE_STEPS = 64  # bins in each doubling beyond that
-    _SIZE_BINS = _EXACT_SIZES + 53 * _SIZE_STEPS
-
-EXACT_SIZES, SIZE_STEPS, SIZE_BINS = _EXACT_SIZES, _SIZE_STEPS, _SIZE_BINS
+    AHEAD = 32  # rows
 
 
 def find_probes(const uint64_t[:, ::1] words, const int64_t[::1] packets, int64_t[::1] out):
@@ -25,6 +21,7 @@ def find_probes(const uint64_t[:, ::1] words, const int64_t[::1] packets, int64_
         raise ValueError("the columns do not match")
     with nogil:
         for i in range(count):
+            prefetch(flow + AHEAD)
             source, destination = swap16(flow.src_port), swap16(flow.dst_port)
             udp_reply = ((source < 1024) & (destination >= 1024)) | ((source < 32768) & (destination >= 32768))
             out[i] = packets[i] & -<int64_t>(
@@ -41,28 +38,63 @@ cdef inline uint64_t prefix_number(const uint64_t* address, uint64_t ipv6_mask) 
     return (swap64(address[1]) & 0x1FFFFFF00ULL & pick) | (swap64(address[0]) & ipv6_mask & ~pick)
 
 
-def number_tcp(const uint64_t[:, ::1] words, const int64_t[::1] packets, uint64_t[::1] keys, int64_t[::1] out):
-    """Number each destination's /24 or /48, plus 1 for an ACK. `out` gets the packets that have SYN or ACK."""
+cdef inline uint64_t tcp_cell(uint64_t number, uint64_t factor, int shift) noexcept nogil:
+    return (number * factor >> shift) & ~1ULL
+
+
+def count_tcp(const uint64_t[:, ::1] words, const int64_t[::1] packets, uint64_t seed, int64_t[::1] counts):
+    """Add SYNs to the hashed cell of their destination's /24 or /48, and packets with an ACK to the next."""
     cdef const FlowKey* flow = flow_keys(words)
     cdef Py_ssize_t i, count = words.shape[0]
-    if not packets.shape[0] == keys.shape[0] == out.shape[0] == count:
+    cdef int shift = shift_for(counts.shape[0])
+    if packets.shape[0] != count:
         raise ValueError("the columns do not match")
+    cdef uint64_t factor = rehash(seed, 0) | 1
+    cdef uint64_t* cells = <uint64_t*>&counts[0]
     with nogil:
         for i in range(count):
-            keys[i] = prefix_number(flow[i].dst_ip, ~0xFFFFULL) + ((flow[i].tcp_flags & ACK) != 0)
-            out[i] = packets[i] & -<int64_t>((flow[i].tcp_flags & (SYN | ACK)) != 0)
+            prefetch(flow + AHEAD)
+            cells[tcp_cell(prefix_number(flow.dst_ip, ~0xFFFFULL), factor, shift) + ((flow.tcp_flags & ACK) != 0)] += (
+                packets[i] & -<int64_t>((flow.tcp_flags & (SYN | ACK)) != 0)
+            )
+            flow += 1
 
 
-def number_prefixes(const uint64_t[:, :] addresses, uint64_t[::1] out):
-    """Number each address's /24 or /64, as prefix_tree.py describes."""
-    cdef Py_ssize_t i, count = addresses.shape[0]
-    cdef uint64_t address[2]
-    if addresses.shape[1] != 2 or out.shape[0] != count:
+def tcp_cells(const uint64_t[::1] numbers, uint64_t seed, Py_ssize_t cells):
+    """Where `count_tcp` counts the SYNs of these prefixes."""
+    cdef int shift = shift_for(cells)
+    return [tcp_cell(number, rehash(seed, 0) | 1, shift) for number in numbers]
+
+
+cdef int shift_for(Py_ssize_t cells) except -1:
+    if cells < 2 or cells & (cells - 1):
+        raise ValueError("the number of cells must be a power of two")
+    return leading_zeros(cells - 1)
+
+
+def number_prefixes(const uint64_t[:, :] addresses, uint64_t[::1] numbers, uint32_t[::1] cells, int64_t[::1] others):
+    """Number each address's /24 or /64, as prefix_tree.py describes, and give each IPv4 /16 a cell.
+
+    The other rows get a cell beyond the last, and are listed in `others`. Returns how many they are.
+    """
+    cdef Py_ssize_t i, count = addresses.shape[0], stride = addresses.strides[0], found = 0
+    if addresses.shape[1] != 2 or not count == numbers.shape[0] == cells.shape[0] == others.shape[0]:
         raise ValueError("the addresses and the room for their prefixes do not match")
+    if count == 0:
+        return 0
+    if addresses.strides[1] != 8:
+        raise ValueError("the words of an address must be adjacent")
+    cdef const char* row = <const char*>&addresses[0, 0]
+    cdef uint64_t number, is_other
     with nogil:
         for i in range(count):
-            address[0], address[1] = addresses[i, 0], addresses[i, 1]
-            out[i] = prefix_number(address, ~0ULL)
+            prefetch(row + AHEAD * stride)
+            number = prefix_number(<const uint64_t*>row, ~0ULL)
+            is_other = number >> 32 != 1
+            numbers[i], cells[i], others[found] = number, (number >> 16 & 0xFFFF) | is_other << 16, i
+            found += is_other
+            row += stride
+    return found
 
 
 def shorten_prefixes(const uint64_t[::1] numbers, int ipv4_bits, int ipv6_bits, uint64_t[::1] out):
@@ -73,34 +105,3 @@ def shorten_prefixes(const uint64_t[::1] numbers, int ipv4_bits, int ipv6_bits, 
     with nogil:
         for i in range(numbers.shape[0]):
             out[i] = numbers[i] & (six ^ ((six ^ four) & -<uint64_t>(numbers[i] >> 32 == 1)))
-
-
-def tally(const uint64_t[:, ::1] words, const int64_t[::1] packets, const int64_t[::1] octets,
-          int64_t[::1] sizes, int64_t[::1] protocols, int64_t[::1] flags):
-    """Add packets to their size's bin and their TCP flags; packets and bytes to 2 * protocol and the next."""
-    cdef const FlowKey* flow = flow_keys(words)
-    cdef Py_ssize_t i, count = words.shape[0]
-    cdef uint64_t size, weight
-    cdef int doublings, protocol
-    if not packets.shape[0] == octets.shape[0] == count:
-        raise ValueError("the columns do not match")
-    if sizes.shape[0] != _SIZE_BINS or protocols.shape[0] != 514 or flags.shape[0] != 256:
-        raise ValueError("the tallies have the wrong sizes")
-    with nogil:
-        for i in range(count):
-            weight, size = packets[i], octets[i]
-            if weight != 1:  # a flow record: its packets are taken to be of their mean size
-                size = magnitude(octets[i]) // max(magnitude(packets[i]), <uint64_t>1)
-            if size >= _EXACT_SIZES:
-                doublings = 52 - leading_zeros(size)
-                size = _EXACT_SIZES + doublings * _SIZE_STEPS + (size >> (doublings + 5)) - _SIZE_STEPS
-            (<uint64_t*>&sizes[0])[size] += weight
-            protocol = flow.protocol if flow.ip_version else 256
-            (<uint64_t*>&protocols[0])[2 * protocol] += weight
-            (<uint64_t*>&protocols[0])[2 * protocol + 1] += octets[i]
-            (<uint64_t*>&flags[0])[flow.tcp_flags] += weight  # zero for all that is not TCP
-            flow += 1
-
-
-cdef inline uint64_t magnitude(int64_t value) noexcept nogil:
-    return -<uint64_t>value if value < 0 else <uint64_t>value

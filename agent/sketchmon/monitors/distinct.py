@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from sketchmon.config.monitors import DistinctSettings
 from sketchmon.flows.dimensions import Dimension
-from sketchmon.flows.updates import FlowUpdates
+from sketchmon.flows.weighted_keys import WeightedKeys
 from sketchmon.monitors.families import distinct_sketch
 from sketchmon.monitors.monitor import Json, Monitor, ReportScope, SketchStore, watched
 from streamsketch import Figure
@@ -13,15 +13,14 @@ from streamsketch import Figure
 class DistinctMonitor(Monitor):
     def __init__(self, settings: DistinctSettings, dimensions: Iterable[Dimension], store: SketchStore) -> None:
         self.dimensions = {dimension.name: dimension for dimension in dimensions}
+        self.summed_dimensions = self.dimensions.values()
         self._sketches = {
             name: distinct_sketch(store, f"distinct/{name}", settings.error, dimension)
             for name, dimension in self.dimensions.items()
         }
 
-    def update(self, updates: FlowUpdates) -> None:
-        for name, sketch in self._sketches.items():
-            summed = updates.summed(self.dimensions[name])
-            sketch.update(summed.keys, summed.packets)
+    def add_sums(self, dimension: Dimension, sums: WeightedKeys) -> None:
+        self._sketches[dimension.name].update(sums.keys, sums.packets)
 
     def distinct(self, dimension: str) -> Figure:
         return watched(self._sketches, dimension, "monitors.distinct").estimate()

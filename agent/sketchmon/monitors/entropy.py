@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from sketchmon.config.monitors import EntropySettings
 from sketchmon.flows.dimensions import Dimension
-from sketchmon.flows.updates import FlowUpdates
+from sketchmon.flows.weighted_keys import WeightedKeys
 from sketchmon.monitors.distinct import DistinctMonitor
 from sketchmon.monitors.families import entropy_sketch, heavy_sketch
 from sketchmon.monitors.monitor import Json, Monitor, ReportScope, SketchStore, watched
@@ -25,6 +25,7 @@ class EntropyMonitor(Monitor):
         distinct: DistinctMonitor,
     ) -> None:
         self.dimensions = {dimension.name: dimension for dimension in dimensions}
+        self.summed_dimensions = self.dimensions.values()
         self._top, self._distinct = top, distinct
         self._sketches = {
             name: entropy_sketch(store, f"entropy/{name}", settings.error, dimension)
@@ -36,12 +37,10 @@ class EntropyMonitor(Monitor):
             if name not in top.dimensions
         }
 
-    def update(self, updates: FlowUpdates) -> None:
-        for name, sketch in self._sketches.items():
-            keys, packets, _ = updates.summed(self.dimensions[name])
-            sketch.update(keys, packets)
-            if name in self._own_heavy:
-                self._own_heavy[name].update(keys, (packets, packets))
+    def add_sums(self, dimension: Dimension, sums: WeightedKeys) -> None:
+        self._sketches[dimension.name].update(sums.keys, sums.packets)
+        if own := self._own_heavy.get(dimension.name):
+            own.update(sums.keys, (sums.packets, sums.packets))
 
     def compact(self) -> None:
         for sketch in self._own_heavy.values():

@@ -31,9 +31,6 @@ class HalfOpenMonitor(Monitor):
         # How many connections each sampled one stood for, which the bounds depend on.
         self._strides = store.sketch("half_open/strides", WeightTable, capacity=64) if settings.enabled else None
 
-    def update(self, updates: FlowUpdates) -> None:
-        """Packets mean nothing here until a tracker has matched them."""
-
     def add(self, changes: FlowUpdates) -> None:
         if self._strides and len(changes):
             self._strides.update(*np.unique(abs(changes.packets), return_counts=True))

@@ -1,12 +1,13 @@
 """What all monitors have in common."""
 
 import inspect
-from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 from sketchmon.errors import ConfigError, SnapshotError
+from sketchmon.flows.dimensions import Dimension
 from sketchmon.flows.updates import FlowUpdates
+from sketchmon.flows.weighted_keys import WeightedKeys
 from streamsketch import KeyFigure, MisraGries, Sketch, SketchError, SpreaderSketch
 from streamsketch.core.keys import KeyType
 
@@ -91,19 +92,26 @@ def _holds_keys_of(sketch: Sketch, key_bytes: int | None) -> bool:
     return True
 
 
-class Monitor(ABC):
-    """Answers one question about a window. All its state is in sketches from the window's store."""
+class Monitor:
+    """Answers one question about a window. Once settled, all its state is in sketches from the window's store."""
 
     needs_each_update = False  # otherwise those of one flow may have been added together
+    summed_dimensions: Iterable[Dimension] = ()  # those that it takes through `add_sums`
 
-    @abstractmethod
-    def update(self, updates: FlowUpdates) -> None: ...
+    def update(self, updates: FlowUpdates) -> None:
+        """Take flow updates."""
+
+    def add_sums(self, dimension: Dimension, sums: WeightedKeys) -> None:
+        """Take some of the weights of a dimension's keys, which is much cheaper."""
+
+    def settle(self) -> None:
+        """The updates have ended: put what was held back into the sketches."""
 
     def report(self, scope: ReportScope) -> Json:
         """The monitor's fields of a window's JSON. One that only answers questions after the fact has none."""
         return {}
 
-    def compact(self) -> None:  # noqa: B027 (most have nothing to free)
+    def compact(self) -> None:
         """Free what only further updates would need."""
 
 

@@ -1,7 +1,7 @@
 """All the monitors of one window."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 from typing import TYPE_CHECKING, Self, cast
@@ -13,9 +13,7 @@ from sketchmon.config.monitors import DimensionMonitorSettings, MonitorSettings
 from sketchmon.config.settings import Model, Seed
 from sketchmon.config.values import Section
 from sketchmon.errors import ConfigError, SnapshotError
-from sketchmon.flows.combiner import FlowCombiner
 from sketchmon.flows.dimensions import Dimension, find_dimension
-from sketchmon.flows.updates import FlowUpdates
 from sketchmon.monitors.changes import ChangeMonitor
 from sketchmon.monitors.distinct import DistinctMonitor
 from sketchmon.monitors.entropy import EntropyMonitor
@@ -158,27 +156,11 @@ class MonitorSet:
             )
             raise ConfigError(f"{needs}; the limit for optional monitors is {format_size(_MAX_OPTIONAL_BYTES)} in all")
 
-    def update(self, updates: FlowUpdates, combiner: FlowCombiner | None = None) -> None:
-        """With a combiner, some updates are held back until `drain`."""
-        for monitor in self._by_name.values():
-            if monitor.needs_each_update:
-                monitor.update(updates)
-        self._update_by_flow(combiner.add(updates) if combiner else [updates])
-        if combiner is None:
-            self.traffic.settle()
-
-    def drain(self, combiner: FlowCombiner) -> None:
-        self._update_by_flow(combiner.flush())
-        self.traffic.settle()
-
-    def _update_by_flow(self, batches: Iterable[FlowUpdates]) -> None:
-        for updates in batches:
-            for monitor in self._by_name.values():
-                if not monitor.needs_each_update:
-                    monitor.update(updates)
+    def __iter__(self) -> Iterator[Monitor]:
+        return iter(self._by_name.values())
 
     def compact(self) -> None:
-        for monitor in self._by_name.values():
+        for monitor in self:
             monitor.compact()
 
     def report(self, scope: ReportScope, before: "MonitorSet | None") -> Json:

@@ -6,7 +6,7 @@ from typing import Literal
 
 from sketchmon.config.monitors import TopSettings
 from sketchmon.flows.dimensions import Dimension
-from sketchmon.flows.updates import FlowUpdates
+from sketchmon.flows.weighted_keys import WeightedKeys
 from sketchmon.monitors.families import heavy_sketch
 from sketchmon.monitors.monitor import Json, Monitor, ReportScope, SketchStore, figures_json, watched
 from streamsketch import Figure, KeyBatch, KeyFigure
@@ -19,15 +19,14 @@ WEIGHTS: tuple[Weight, ...] = ("bytes", "packets")  # in the order of the sketch
 class TopMonitor(Monitor):
     def __init__(self, settings: TopSettings, dimensions: Iterable[Dimension], store: SketchStore) -> None:
         self.dimensions = {dimension.name: dimension for dimension in dimensions}
+        self.summed_dimensions = self.dimensions.values()
         self._sketches = {
             name: heavy_sketch(store, f"top/{name}", math.ceil(1 / settings.error), dimension)
             for name, dimension in self.dimensions.items()
         }
 
-    def update(self, updates: FlowUpdates) -> None:
-        for name, sketch in self._sketches.items():
-            summed = updates.summed(self.dimensions[name])
-            sketch.update(summed.keys, (summed.bytes, summed.packets))
+    def add_sums(self, dimension: Dimension, sums: WeightedKeys) -> None:
+        self._sketches[dimension.name].update(sums.keys, (sums.bytes, sums.packets))
 
     def compact(self) -> None:
         for sketch in self._sketches.values():

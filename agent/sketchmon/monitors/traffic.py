@@ -8,24 +8,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchmon.config.monitors import TrafficSettings
+from sketchmon.flows._census import EXACT_SIZES, SIZE_BINS, SIZE_STEPS
+from sketchmon.flows.census import CENSUS_BINS, NOT_IP
 from sketchmon.flows.text import TCP_FLAG_NAMES, protocol_text
 from sketchmon.flows.updates import FlowUpdates
-from sketchmon.monitors._scan import EXACT_SIZES, SIZE_BINS, SIZE_STEPS, tally
 from sketchmon.monitors.monitor import Json, Monitor, ReportScope, SketchStore
 from streamsketch import Figure
 from streamsketch.frequency.weight_table import WeightTable
 
 QUANTILES = {"p50": 0.5, "p90": 0.9, "p99": 0.99}
 EXACT_SECONDS = 8192
-_CAPACITIES = {
-    "sizes": SIZE_BINS,
-    "protocols": 514,
-    "tcp_flags": 256,
-    "packet_rate": EXACT_SECONDS,
-    "byte_rate": EXACT_SECONDS,
-}
-_TALLIED = ("sizes", "protocols", "tcp_flags")
-_NOT_IP = 256
+_CAPACITIES = CENSUS_BINS | {"packet_rate": EXACT_SECONDS, "byte_rate": EXACT_SECONDS}
 _MAX_UNSETTLED = 2**62
 
 
@@ -50,8 +43,8 @@ class TrafficMonitor(Monitor):
         total = max(abs(updates.packet_weights.total), abs(updates.byte_weights.total))
         if self._total + total >= _MAX_UNSETTLED or self._run_count > EXACT_SECONDS:
             self.settle()
-        self._tallies = self._tallies or {name: np.zeros(_CAPACITIES[name], np.int64) for name in _TALLIED}
-        tally(updates.words, updates.packets, updates.bytes, *self._tallies.values())
+        for name, counts in zip(CENSUS_BINS, updates.census, strict=True):
+            self._tallies[name] = self._tallies.get(name, 0) + counts
         self._runs.append((updates.runs_of_seconds[1].tolist(), *updates.sums_of_runs))
         self._run_count, self._total = self._run_count + len(self._runs[-1][0]), self._total + total
 
@@ -70,7 +63,7 @@ class TrafficMonitor(Monitor):
         """Packets and bytes of each IP protocol, and of what is not IP."""
         totals: dict[str, dict[str, int]] = {}
         for key, weight in self._items("protocols"):
-            name = "non-ip" if key // 2 == _NOT_IP else protocol_text(key // 2)
+            name = "non-ip" if key // 2 == NOT_IP else protocol_text(key // 2)
             totals.setdefault(name, {"packets": 0, "bytes": 0})["bytes" if key % 2 else "packets"] = weight
         return totals
 

@@ -7,9 +7,9 @@ from itertools import chain
 
 from sketchmon.config import Config
 from sketchmon.errors import SketchmonError
-from sketchmon.flows.combiner import FlowCombiner
 from sketchmon.flows.handshakes import HandshakeTracker
 from sketchmon.flows.updates import FlowUpdates
+from sketchmon.monitors.feed import Feed
 from sketchmon.monitors.monitor_set import MonitorSet, SketchSettings
 from sketchmon.windows.counts import PARTIAL, Counts
 from sketchmon.windows.pulses import Pulse, PulsePlan, Seconds
@@ -34,8 +34,7 @@ class Rotation:
         self._next_config: tuple[Config, int] | None = None
         self._timeline = None if config.window.step_ns is None else Timeline(config.window.step_ns)
         self._seconds = Seconds(plan or PulsePlan(), self._add_handshakes)
-        self._combiner = FlowCombiner()
-        self._monitors: MonitorSet | None = None
+        self._feed: Feed | None = None
         self._counts = Counts()
         self._time_range_ns: tuple[int, int] | None = None
         self._latest_ns = 0  # of the last update that was fed
@@ -71,7 +70,7 @@ class Rotation:
 
     def take_over(self, lead_in: Iterable[FlowUpdates], handshakes_ns: int, start_ns: int) -> None:
         """Begin at `start_ns`, where another rotation hands over. The lead-in is the last of what that one counts."""
-        self._open_monitors(start_ns)
+        self._open_feed(start_ns)
         self._seconds.take_over(lead_in)
         if self._seconds.tracker:
             self._seconds.tracker.disown(0, handshakes_ns)
@@ -96,8 +95,8 @@ class Rotation:
     def abandon(self) -> None:
         """Forget the open window."""
         self._timeline = self._timeline and Timeline(self._length_ns)
-        self._seconds, self._combiner = Seconds(self._seconds.plan, self._add_handshakes), FlowCombiner()
-        self._monitors, self._counts, self._time_range_ns, self._damaged_ns = None, Counts(), None, []
+        self._seconds = Seconds(self._seconds.plan, self._add_handshakes)
+        self._feed, self._counts, self._time_range_ns, self._damaged_ns = None, Counts(), None, []
 
     def count(self, counts: Counts) -> None:
         """Add to the open window what no update shows, such as drops."""
@@ -123,22 +122,22 @@ class Rotation:
     def _length_ns(self) -> int:
         return self._timeline.length_ns if self._timeline else 0
 
-    def _open_monitors(self, start_ns: int) -> MonitorSet:
-        if self._monitors is None:
+    def _open_feed(self, start_ns: int) -> Feed:
+        if self._feed is None:
             if (change := self._next_config) and start_ns >= change[1]:
                 self._config = change[0]
             settings = SketchSettings.of(self._config)
-            self._monitors = MonitorSet(settings)
+            self._feed = Feed(MonitorSet(settings))
             half_open, tracker = settings.monitors.half_open, self._seconds.tracker
             if not half_open.enabled:
                 self._seconds.tracker = None
             elif tracker is None or tracker.capacity != half_open.connections:
                 self._seconds.tracker = HandshakeTracker(half_open.connections, settings.seed)
-        return self._monitors
+        return self._feed
 
     def _add_handshakes(self, changes: FlowUpdates) -> None:
-        if self._monitors:
-            self._monitors.half_open.add(changes)
+        if self._feed:
+            self._feed.monitors.half_open.add(changes)
 
     def _add(self, piece: Piece) -> Iterator[Pulse]:
         updates = piece.updates
@@ -151,7 +150,7 @@ class Rotation:
                 updates, times_ns=updates.times_ns.clip(piece.start_ns, piece.start_ns + self._length_ns - 1)
             )
         with _as_our_error():
-            self._open_monitors(piece.start_ns).update(timed, self._combiner)
+            self._open_feed(piece.start_ns).add(timed)
         counts = Counts.of(updates, piece.late, self._config.capture.sampling_rate)
         self._counts += counts
         # To Prometheus a counter that falls has been reset, so the totals leave deletions out.
@@ -161,16 +160,16 @@ class Rotation:
         yield from self._seconds.feed(updates)
 
     def _close(self, start_ns: int) -> Window:
-        monitors, time_range = self._open_monitors(start_ns), self._time_range_ns or (0, 0)
-        start_ns, end_ns = (start_ns, start_ns + self._length_ns) if self._timeline else time_range
         with _as_our_error():
-            monitors.drain(self._combiner)
+            monitors = self._open_feed(start_ns).finish()
+        time_range = self._time_range_ns or (0, 0)
+        start_ns, end_ns = (start_ns, start_ns + self._length_ns) if self._timeline else time_range
         if self._seconds.tracker:
             self._add_handshakes(self._seconds.tracker.report(end_ns))
         self._steps_back += start_ns <= self._last_start_ns
         origin = Origin(self._config.sensor, (self._steps_back, *time_range))
         window = Window(start_ns, end_ns, self._counts, monitors, origin)
-        self._monitors, self._counts, self._time_range_ns, self._last_start_ns = None, Counts(), None, start_ns
+        self._feed, self._counts, self._time_range_ns, self._last_start_ns = None, Counts(), None, start_ns
         return window
 
 

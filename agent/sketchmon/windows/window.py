@@ -95,10 +95,10 @@ class Window:
         return self.monitors.entropy.entropy(dimension)
 
     def spreaders(self, kind: str, count: int = 10) -> list[KeyFigure]:
-        return self.monitors.spreaders.spreaders(kind, count)
+        return self.monitors.spreaders.widest(kind, count)
 
     def probes(self, kind: str, count: int = 10) -> list[KeyFigure]:
-        return self.monitors.probes.probes(kind, count)
+        return self.monitors.probes.widest(kind, count)
 
     def half_open(self, dimension: str = "dst_ip", count: int = 10) -> list[KeyFigure]:
         return self.monitors.half_open.half_open(dimension, count, self.spans_edges)

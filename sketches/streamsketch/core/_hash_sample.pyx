@@ -5,18 +5,29 @@ from libc.string cimport memset
 
 from streamsketch.core._cache cimport warm
 from streamsketch.core._hashing cimport leading_zeros, multiply_fold, multiply_high, prefetch
+from streamsketch.core._vectors cimport select_at_most
 
 import os
 
 import numpy as np
 
 cdef enum:
-    CHUNK = 1024
+    CHUNK = 2048
 
 
 cdef struct Place:
     uint32_t slot
     uint32_t tag
+
+
+cdef inline Py_ssize_t keep_weighted(uint32_t* rows, Py_ssize_t count, const int64_t* weights) noexcept nogil:
+    cdef Py_ssize_t i, kept = 0
+    cdef uint32_t row
+    for i in range(count):
+        row = rows[i]
+        rows[kept] = row
+        kept += weights[row] != 0
+    return kept
 
 
 cdef class SampleTable:
@@ -74,10 +85,9 @@ cdef class SampleTable:
             while start < count:
                 length = min(<Py_ssize_t>CHUNK, count - start)
                 chunk = &hashes[start]
-                found = 0
-                for i in range(length):  # no branch: whether a hash passes cannot be predicted
-                    chosen[found] = <uint32_t>i
-                    found += ((chunk[i] & mask) <= limit) & (not weighted or weights[start + i] != 0)
+                found = select_at_most(chunk, length, limit | ~mask, chosen)
+                if weighted:
+                    found = keep_weighted(chosen, found, &weights[start])
                 for j in range(found):
                     places[j] = self.place(chunk[chosen[j]] & mask)
                     prefetch(slots + places[j].slot)

@@ -2,6 +2,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 MAX_KEY_BYTES: int
+VECTORS: str
 
 def hash_words(words: NDArray[np.uint64], seed: int, out: NDArray[np.uint64]) -> None: ...
 def hash_pairs(first: NDArray[np.uint64], second: NDArray[np.uint64], out: NDArray[np.uint64]) -> None: ...

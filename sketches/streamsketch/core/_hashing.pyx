@@ -2,23 +2,31 @@
 
 from libc.stdint cimport int64_t, uint64_t
 
+from streamsketch.core._vectors cimport Sums, scramble_all, sum_all, vector_level
+
 cdef enum:
     MAX_WORDS = 128
+    CHUNK = 512
 
 MAX_KEY_BYTES = MAX_WORDS * 8
+VECTORS = ("none", "avx2", "avx512")[vector_level()]
 
 
 cdef inline void hash_rows(
     const char* row, Py_ssize_t stride, Py_ssize_t count, Py_ssize_t width,
     const uint64_t* salts, uint64_t start, uint64_t* hashes,
 ) noexcept nogil:
-    cdef Py_ssize_t i
-    for i in range(count):
-        hashes[i] = scramble(start + fold_words(<const uint64_t*>(row + i * stride), width, salts))
+    cdef Py_ssize_t i, end, first = 0
+    while first < count:
+        end = min(first + CHUNK, count)
+        for i in range(first, end):
+            hashes[i] = start + fold_words(<const uint64_t*>(row + i * stride), width, salts)
+        scramble_all(hashes + first, end - first)
+        first = end
 
 
 def hash_words(const uint64_t[:, :] words, uint64_t seed, uint64_t[::1] out):
-    cdef Py_ssize_t count = words.shape[0], width = words.shape[1], stride = words.strides[0], i
+    cdef Py_ssize_t count = words.shape[0], width = words.shape[1], stride = words.strides[0]
     if not 1 <= width <= MAX_WORDS or out.shape[0] != count:
         raise ValueError("the keys and the room for their hashes do not match")
     if count == 0:
@@ -26,12 +34,7 @@ def hash_words(const uint64_t[:, :] words, uint64_t seed, uint64_t[::1] out):
     if width > 1 and words.strides[1] != 8:
         raise ValueError("the words of a key must be adjacent")
     cdef uint64_t salts[MAX_WORDS]
-    cdef uint64_t start = scramble(seed)
-    for i in range(width + (width & 1)):
-        salts[i] = rehash(start, i)
-    # Taking away what zero words add makes the hash independent of how far a key is padded.
-    for i in range(0, width, 2):
-        start -= multiply_fold(salts[i], salts[i + 1])
+    cdef uint64_t start = make_salts(seed, width, salts)
     cdef const char* rows = <const char*>&words[0, 0]
     with nogil:
         # Constant widths let the compiler unroll the common cases.
@@ -58,15 +61,10 @@ def hash_pairs(const uint64_t[::1] first, const uint64_t[::1] second, uint64_t[:
 
 def sum_weights(const int64_t[::1] weights):
     """The exact sum, whether any weight is negative, and whether any is zero."""
-    cdef uint64_t low = 0, high = 0, signs = 0, zeros = 0, word
-    cdef Py_ssize_t i, count = weights.shape[0]
-    if count >> 32:
+    cdef Sums sums
+    if weights.shape[0] >> 32:
         raise ValueError("a batch holds fewer than 2^32 updates")
     with nogil:
-        for i in range(count):
-            word = <uint64_t>weights[i]
-            low += word & 0xFFFFFFFFULL
-            high += word >> 32
-            signs += word >> 63
-            zeros |= (word - 1) & ~word  # has its top bit only for zero, and unlike a comparison it vectorises
-    return (int(high) << 32) + int(low) - (int(signs) << 64), signs != 0, zeros >> 63 != 0
+        sum_all(<const uint64_t*>&weights[0], weights.shape[0], &sums)
+    total = (int(sums.high) << 32) + int(sums.low) - (int(sums.negatives) << 64)
+    return total, sums.negatives != 0, sums.zeros >> 63 != 0

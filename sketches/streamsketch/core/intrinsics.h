@@ -18,10 +18,17 @@ static inline uint64_t ss_multiply_high(uint64_t a, uint64_t b) {
     return (uint64_t)(((__uint128_t)a * b) >> 64);
 }
 
-/* Bring a table into the cache before `visits` random visits to it, if that pays: reading it in order costs about a
- * quarter of what the same cache lines cost one miss at a time. */
+/* The SplitMix64 finaliser: a bijection in which each input bit moves every output bit. */
+static inline uint64_t ss_scramble(uint64_t value) {
+    value = (value ^ (value >> 30)) * 0xBF58476D1CE4E5B9ULL;
+    value = (value ^ (value >> 27)) * 0x94D049BB133111EBULL;
+    return value ^ (value >> 31);
+}
+
+/* Bring a table into the cache before `visits` random visits to it, if that pays: reading it in order costs less than
+ * an eighth of what the same cache lines cost one miss at a time. */
 static inline void ss_warm(const void *table, size_t length, size_t visits) {
-    if (length > (1 << 20) || length / 256 > visits)
+    if (length > (4 << 20) || length / 512 > visits)
         return;
     for (size_t offset = 0; offset < length; offset += 64)
         (void)((const volatile char *)table)[offset];

@@ -107,6 +107,10 @@ class KeyBatch:
             self._seed = seed
         return self._hashes
 
+    def know_hashes(self, seed: int, hashes: NDArray[np.uint64]) -> None:
+        """For a caller that has already worked out what `hashes` would."""
+        self._seed, self._hashes = seed, hashes
+
     def pair_hashes(self, peers: "KeyBatch", seed: int) -> NDArray[np.uint64]:
         """Of each key with its peer. It remembers those of the last peers, so they must not be changed."""
         theirs = peers.hashes(seed)

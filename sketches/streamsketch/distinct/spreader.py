@@ -63,6 +63,7 @@ class SpreaderSketch(Sketch):
         whole("sample_size", sample_size, 4, MAX_SAMPLE_SIZE)
         whole("capacity", capacity, 1, MAX_KEYS)
         self._sample: HashSample | None = None  # of the updates since the last merge or `compact`
+        self._key_words: slice | None = None  # of the sample's payload, if it is shared
         self._lists = PeerLists.empty()
 
     @classmethod
@@ -84,10 +85,22 @@ class SpreaderSketch(Sketch):
         checked = None if weights is None else self._insertions(weights, len(batch))
         self._key_type = self._key_type.joined(batch.type)
         self._width = max(self._width, batch.words.shape[1])
-        if self._sample is None:
-            self._sample = HashSample(self.sample_size, Fraction(2, 3), payload_words=self._width)
+        if self._sample is None or self._key_words:
+            self.compact()
+            self._sample, self._key_words = self.new_sample(8 * self._width), None
         self._sample.widen(self._width)
         self._sample.add(hashes, checked.values if checked and checked.any_zero else None, batch.words)
+
+    def new_sample(self, payload_bytes: int) -> HashSample:
+        """For a caller that samples the pairs itself, once for several sketches."""
+        return HashSample(self.sample_size, Fraction(2, 3), payload_words=words_for(payload_bytes))
+
+    def adopt_sample(self, sample: HashSample, key_words: slice, key_type: KeyType) -> None:
+        """Take in the pairs of a `new_sample` that no longer changes, whose payload has each key in `key_words`."""
+        self._key_type = self._key_type.joined(key_type)
+        self.compact()
+        self._sample, self._key_words = sample, key_words
+        self._width = max(self._width, sample.payload[:, key_words].shape[1])
 
     def top(self, count: int = 10, *, above: float = 0) -> list[KeyFigure]:
         """The keys with the most peers first, of those that certainly have more than `above`.
@@ -113,7 +126,7 @@ class SpreaderSketch(Sketch):
     def _current(self) -> PeerLists:
         if self._sample is None or not len(self._sample):
             return self._lists
-        keys = KeyBatch(self._sample.payload, self._key_type)
+        keys = KeyBatch(self._sample.payload[:, self._key_words or slice(None)], self._key_type)
         fresh = PeerLists.of_sample(keys, self._sample.hashes, self._sample.limit, self.capacity, self.seed)
         return self._trimmed(fresh.union(self._lists) if len(self._lists.keys) or self._lists.unlisted else fresh)
 

@@ -3,7 +3,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-def table_shape(capacity: int, columns: int) -> tuple[int, int]: ...
+def table_shape(capacity: int, columns: int) -> tuple[int, int, int]: ...
 
 class CounterTable:
     def __init__(self, capacity: int, filter_cells: int, rows: NDArray[np.uint64], floors: Sequence[int]) -> None: ...
@@ -20,4 +20,5 @@ class CounterTable:
         first: NDArray[np.int64],
         second: NDArray[np.int64],
         totals: Sequence[int],
+        updates: int,
     ) -> None: ...

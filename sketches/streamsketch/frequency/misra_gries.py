@@ -97,6 +97,7 @@ class MisraGries(Sketch):
         self.columns = whole("columns", columns, 1, 2)
         self.seed = hash_seed(seed)
         self.totals = [0] * self.columns
+        self._updates = 0  # sets when room is made, so that the cuts between batches do not
         self._key_type, self._width = KeyType(), words_for(key_bytes)
         self._check_memory()
         nothing = np.empty((0, self.columns), np.int64)
@@ -114,9 +115,9 @@ class MisraGries(Sketch):
     @property
     def memory_bytes(self) -> int:
         """For keys as long as the longest so far."""
-        room, slots = table_shape(self.capacity, self.columns)
-        row_words = self._width + 2 * self.columns + 3
-        return 8 * room * row_words + 4 * slots + 8 * self.columns * _cells_for(self.capacity)
+        room, slots, signs = table_shape(self.capacity, self.columns)
+        row_words = self._width + 2 * self.columns + 1
+        return 8 * room * row_words + 4 * slots + signs // 8 + 8 * self.columns * _cells_for(self.capacity)
 
     def update(self, keys: KeysLike, weights: "WeightsLike | tuple[WeightsLike, WeightsLike]" = None) -> None:
         """With two columns, `weights` is a pair of them."""
@@ -132,8 +133,8 @@ class MisraGries(Sketch):
         self._key_type = self._key_type.joined(batch.type)
         table = self._table_for(batch)
         words = widened(batch.words, self._width)
-        table.add(words, batch.hashes(self.seed), columns[0].values, columns[-1].values, self.totals)
-        self.totals = totals
+        table.add(words, batch.hashes(self.seed), columns[0].values, columns[-1].values, self.totals, self._updates)
+        self.totals, self._updates = totals, self._updates + len(batch)
 
     def top(self, count: int = 10, column: int = 0) -> list[KeyFigure]:
         """The heaviest keys first. A figure's value is its lower bound: the weight that was certainly seen."""
@@ -171,8 +172,7 @@ class MisraGries(Sketch):
 
     def _table_for(self, batch: KeyBatch) -> CounterTable:
         if isinstance(self._held, CounterTable) and batch.words.shape[1] <= self._width:
-            room = len(self._held.rows)
-            if room == self._room or self._held.size + len(batch) <= room:
+            if len(self._held.rows) == self._room or self._held.size + len(batch) <= _SHORT_STREAM:
                 return self._held
         words, counts, slack, floors = self._entries()
         words = widened(words, batch.words.shape[1])

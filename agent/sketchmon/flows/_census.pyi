@@ -1,0 +1,15 @@
+import numpy as np
+from numpy.typing import NDArray
+
+EXACT_SIZES: int
+SIZE_STEPS: int
+SIZE_BINS: int
+
+def tally(
+    words: NDArray[np.uint64],
+    packets: NDArray[np.int64],
+    octets: NDArray[np.int64],
+    sizes: NDArray[np.int64],
+    protocols: NDArray[np.int64],
+    flags: NDArray[np.int64],
+) -> None: ...

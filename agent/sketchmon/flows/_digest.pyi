@@ -1,0 +1,12 @@
+import numpy as np
+from numpy.typing import NDArray
+
+PORT_CELLS: int
+
+def digest(
+    words: NDArray[np.uint64],
+    seed: int,
+    hashes: NDArray[np.uint64],
+    port_cells: NDArray[np.uint32],
+    members: NDArray[np.uint8],
+) -> tuple[int, int, int]: ...

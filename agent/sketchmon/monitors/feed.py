@@ -1,0 +1,51 @@
+"""Leads a window's updates to its monitors, summed as far as each of them allows."""
+
+from collections.abc import Iterable
+
+from sketchmon.flows.combiner import FlowCombiner
+from sketchmon.flows.dimensions import Dimension
+from sketchmon.flows.key_sums import KeySums
+from sketchmon.flows.updates import FlowUpdates
+from sketchmon.flows.weighted_keys import WeightedKeys
+from sketchmon.monitors.monitor import Monitor
+from sketchmon.monitors.monitor_set import MonitorSet
+
+
+class Feed:
+    """The monitors lack some of the updates until `finish`."""
+
+    def __init__(self, monitors: MonitorSet) -> None:
+        self.monitors = monitors
+        self._by_update = [monitor for monitor in monitors if monitor.needs_each_update]
+        self._by_flow = [monitor for monitor in monitors if not monitor.needs_each_update]
+        self._by_key: dict[Dimension, list[Monitor]] = {}
+        for monitor in monitors:
+            for dimension in monitor.summed_dimensions:
+                self._by_key.setdefault(dimension, []).append(monitor)
+        self._flows = FlowCombiner()
+        self._sums = {dimension: KeySums(dimension, monitors.settings.seed) for dimension in self._by_key}
+
+    def add(self, updates: FlowUpdates) -> None:
+        for monitor in self._by_update:
+            monitor.update(updates)
+        self._add_flows(self._flows.add(updates))
+
+    def finish(self) -> MonitorSet:
+        self._add_flows(self._flows.flush())
+        for dimension, sums in self._sums.items():
+            self._add_sums(dimension, sums.flush())
+        for monitor in self.monitors:
+            monitor.settle()
+        return self.monitors
+
+    def _add_flows(self, batches: Iterable[FlowUpdates]) -> None:
+        for updates in batches:
+            for dimension, sums in self._sums.items():
+                self._add_sums(dimension, sums.add(updates))
+            for monitor in self._by_flow:
+                monitor.update(updates)
+
+    def _add_sums(self, dimension: Dimension, batches: Iterable[WeightedKeys]) -> None:
+        for sums in batches:
+            for monitor in self._by_key[dimension]:
+                monitor.add_sums(dimension, sums)
