@@ -5,7 +5,7 @@ from libc.stdint cimport int64_t, uint32_t, uint64_t
 from libc.string cimport memset
 
 from sketchmon.flows._layout cimport ACK, RST, SYN, TCP, FlowKey, flow_keys
-from streamsketch.core._cache cimport has_bit, set_bit
+from streamsketch.core._cache cimport has_bit, set_bit, warm
 from streamsketch.core._hashing cimport leading_zeros, multiply_fold, prefetch, rehash
 
 import os
@@ -78,7 +78,7 @@ cdef class ConnectionTable:
             memset(&self.slots[0], 0, 4 * self.slots.shape[0])
             memset(&self.signs[0], 0, 8 * self.signs.shape[0])
             for i in range(size):
-                set_bit(&self.signs[0], self.rows[i].hash & (64 * self.signs.shape[0] - 1), 1)
+                set_bit(&self.signs[0], self.rows[i].hash & (64 * self.signs.shape[0] - 1))
                 self.slots[self.find(self.rows[i].hash)] = <uint32_t>(self.rows[i].hash & ~ROW_MASK | (i + 1))
 
     cdef inline Py_ssize_t choose(self, const FlowKey* flows, Py_ssize_t count, uint64_t limit,
@@ -86,24 +86,24 @@ cdef class ConnectionTable:
         """List the sampled packets that open a connection, or may belong to an open one, and their hashes."""
         cdef uint64_t salts[3]
         cdef uint64_t* signs = &self.signs[0]
-        cdef uint64_t key_hash, opens, sign, last_sign = 64 * self.signs.shape[0] - 1
+        cdef uint64_t key_hash, sign, last_sign = 64 * self.signs.shape[0] - 1
         cdef const FlowKey* flow = flows
         cdef Py_ssize_t i, sampled = 0, found = 0
         salts[0], salts[1], salts[2] = self.salts[0], self.salts[1], self.salts[2]
         for i in range(count):
             prefetch(flow + AHEAD)
             # A sum, so that both directions find the same row.
-            key_hash = endpoint_hash(flow.src_ip, flow.src_port, salts) + endpoint_hash(flow.dst_ip, flow.dst_port, salts)
-            key_hash = multiply_fold(key_hash, 0x9E3779B97F4A7C15ULL)
+            key_hash = endpoint_hash(flow.src_ip, flow.src_port, salts)
+            key_hash += endpoint_hash(flow.dst_ip, flow.dst_port, salts)
             chosen[sampled], hashes[sampled] = <uint32_t>i, key_hash
             sampled += key_hash <= limit
             flow += 1
         for i in range(sampled):
             flow, key_hash, sign = flows + chosen[i], hashes[i], hashes[i] & last_sign
-            opens = (flow.tcp_flags & (SYN | ACK | RST)) == SYN
-            set_bit(signs, sign, opens)
+            if (flow.tcp_flags & (SYN | ACK | RST)) == SYN:
+                set_bit(signs, sign)
             chosen[found], hashes[found] = chosen[i], key_hash
-            found += has_bit(signs, sign) & (flow.protocol == TCP) & (flow.has_ports != 0)
+            found += has_bit(signs, sign)
         for i in range(found):
             prefetch(&self.slots[(hashes[i] * self.secret) >> self.shift])
         return found
@@ -122,12 +122,13 @@ cdef class ConnectionTable:
         cdef const FlowKey* flow
         cdef Connection* row
         with nogil:
+            warm(&self.signs[0], 8 * self.signs.shape[0], (end - start) >> level)
             while start < end:
                 found = self.choose(flows + start, min(<Py_ssize_t>CHUNK, end - start), limit, chosen, hashes)
                 for j in range(found):
                     i = start + chosen[j]
                     flow = flows + i
-                    if packets[i] <= 0:
+                    if flow.protocol != TCP or not flow.has_ports or packets[i] <= 0:
                         continue
                     slot = self.find(hashes[j])
                     row = self.rows + (self.slots[slot] & ROW_MASK) - 1 if self.slots[slot] else NULL

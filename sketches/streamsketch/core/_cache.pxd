@@ -10,5 +10,5 @@ cdef inline uint64_t has_bit(const uint64_t* bits, uint64_t place) noexcept nogi
     return bits[place >> 6] >> (place & 63) & 1
 
 
-cdef inline void set_bit(uint64_t* bits, uint64_t place, uint64_t zero_or_one) noexcept nogil:
-    bits[place >> 6] |= zero_or_one << (place & 63)
+cdef inline void set_bit(uint64_t* bits, uint64_t place) noexcept nogil:
+    bits[place >> 6] |= 1ULL << (place & 63)

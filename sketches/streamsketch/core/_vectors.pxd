@@ -9,3 +9,4 @@ cdef extern from "streamsketch/core/vectors.h" nogil:
     void scramble_all "ss_scramble_all"(uint64_t* values, size_t count)
     void sum_all "ss_sum_all"(const uint64_t* values, size_t count, Sums* out)
     size_t select_at_most "ss_select"(const uint64_t* values, size_t count, uint64_t limit, uint32_t* rows)
+    uint32_t match_eight "ss_match_eight"(const uint32_t* numbers, uint32_t wanted)

@@ -18,15 +18,19 @@ class HashSample:
     not on their order or how they were split and merged. Only the top `bits` of a hash are kept.
     """
 
-    def __init__(self, capacity: int, shrink: Fraction, *, payload_words: int = 0, bits: int = 64) -> None:
+    def __init__(
+        self, capacity: int, shrink: Fraction, *, weighted: bool = False, key_words: int = 0, bits: int = 64
+    ) -> None:
+        """Each hash has as its payload the sum of its weights, or its key, or nothing."""
         self._capacity, self._shrink = capacity, shrink
         self._dropped_bits = 64 - bits
         self._mask = ALL_HASHES >> self._dropped_bits << self._dropped_bits
-        self._table = SampleTable(min(capacity, _FIRST_ROOM), payload_words, ALL_HASHES)
+        self._table = SampleTable(min(capacity, _FIRST_ROOM), key_words or weighted, key_words > 0, ALL_HASHES)
 
     @staticmethod
-    def memory_bytes(capacity: int, payload_words: int = 0) -> int:
-        return 8 * capacity * (1 + payload_words) + (4 << (2 * capacity - 1).bit_length())
+    def memory_bytes(capacity: int, *, weighted: bool = False, key_words: int = 0) -> int:
+        slots = 1 << (2 * capacity - 1).bit_length()
+        return 8 * capacity * (1 + (key_words or weighted)) + slots * (4 if key_words else 8)
 
     def __len__(self) -> int:
         return self._table.size
@@ -63,7 +67,7 @@ class HashSample:
         weights: NDArray[np.int64] | None = None,
         keys: NDArray[np.uint64] | None = None,
     ) -> None:
-        """Add hashes, but none whose weight is zero. The payload is their key, or else the sum of their weights."""
+        """Add hashes, but none whose weight is zero."""
         done = 0
         while (done := self._add(hashes, weights, keys, done)) < len(hashes):
             self._table.lower_limit(int(self._table.limit * self._shrink))
@@ -93,9 +97,10 @@ class HashSample:
         return done
 
     def _rebuild(self, room: int, payload_words: int) -> None:
-        hashes, payload = self.hashes.copy(), self.payload
-        self._table = SampleTable(room, payload_words, self.limit)
-        self._table.add(hashes, ALL_HASHES, None, payload, 0)
+        hashes, payload, holds_keys = self.hashes.copy(), self.payload, self._table.holds_keys
+        weights = self.weights if payload_words and not holds_keys else None
+        self._table = SampleTable(room, payload_words, holds_keys, self.limit)
+        self._table.add(hashes, ALL_HASHES, weights, payload if holds_keys else None, 0)
 
     def state(self) -> State:
         order = np.argsort(self.hashes)

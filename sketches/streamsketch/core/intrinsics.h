@@ -10,8 +10,13 @@
 #endif
 
 static inline uint64_t ss_multiply_fold(uint64_t a, uint64_t b) {
+#if defined(__x86_64__) && !defined(__clang__) /* GCC would pass the product's halves through the stack */
+    __asm__("mulq %1" : "+a"(a), "+d"(b) : : "cc");
+    return a ^ b;
+#else
     __uint128_t product = (__uint128_t)a * b;
     return (uint64_t)product ^ (uint64_t)(product >> 64);
+#endif
 }
 
 static inline uint64_t ss_multiply_high(uint64_t a, uint64_t b) {

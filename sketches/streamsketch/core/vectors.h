@@ -98,7 +98,22 @@ SS_FOR_AVX2 size_t ss_select_avx2(const uint64_t *values, size_t count, uint64_t
     return found + ss_select_from(i, values, count, limit, rows + found);
 }
 
+/* A bit for each of eight numbers that equals `wanted`. Every x86-64 processor has SSE2. */
+SS_INLINE uint32_t ss_match_eight(const uint32_t *numbers, uint32_t wanted) {
+    __m128i all = _mm_set1_epi32((int32_t)wanted);
+    __m128i low = _mm_cmpeq_epi32(_mm_loadu_si128((const __m128i *)numbers), all);
+    __m128i high = _mm_cmpeq_epi32(_mm_loadu_si128((const __m128i *)numbers + 1), all);
+    return (uint32_t)_mm_movemask_epi8(_mm_packs_epi16(_mm_packs_epi32(low, high), _mm_setzero_si128()));
+}
+
 #else
+SS_INLINE uint32_t ss_match_eight(const uint32_t *numbers, uint32_t wanted) {
+    uint32_t bits = 0;
+    for (int i = 0; i < 8; i++)
+        bits |= (uint32_t)(numbers[i] == wanted) << i;
+    return bits;
+}
+
 static inline int ss_vector_level(void) { return SS_PORTABLE; }
 
 #define SS_VECTORISED(name, parameters, arguments) \

@@ -202,7 +202,7 @@ def _rows_of_commonest(hashes: NDArray[np.uint64], count: int) -> tuple[NDArray[
     if len(starts) <= count:
         return np.arange(len(hashes)), 0
     repeats = np.diff(starts, append=len(ordered))
-    runner_up = int(np.partition(repeats, -count - 1)[-count - 1])
+    runner_up = int(np.sort(repeats)[-count - 1])  # np.partition is many times slower on so many ties
     above = np.flatnonzero(repeats > runner_up)
     tied = np.flatnonzero(repeats == runner_up)[: count - len(above)]
     chosen = np.sort(ordered[starts[np.concatenate([above, tied])]])

@@ -77,7 +77,7 @@ class SpreaderSketch(Sketch):
     def memory_bytes(self) -> int:
         """For keys as long as the longest so far."""
         lists = 8 * (self._most_entries + self.capacity * (self._width + 2))
-        return HashSample.memory_bytes(self.sample_size, self._width) + lists
+        return HashSample.memory_bytes(self.sample_size, key_words=self._width) + lists
 
     def update(self, keys: PairsLike, weights: WeightsLike = None) -> None:
         """`keys` is a tuple of two columns, (keys, peers), or an array of two columns of integers."""
@@ -93,7 +93,7 @@ class SpreaderSketch(Sketch):
 
     def new_sample(self, payload_bytes: int) -> HashSample:
         """For a caller that samples the pairs itself, once for several sketches."""
-        return HashSample(self.sample_size, Fraction(2, 3), payload_words=words_for(payload_bytes))
+        return HashSample(self.sample_size, Fraction(2, 3), key_words=words_for(payload_bytes))
 
     def adopt_sample(self, sample: HashSample, key_words: slice, key_type: KeyType) -> None:
         """Take in the pairs of a `new_sample` that no longer changes, whose payload has each key in `key_words`."""

@@ -59,7 +59,7 @@ cdef inline uint64_t home(const Table* table, const uint64_t* key, Py_ssize_t wi
 
 
 cdef inline uint64_t sign_of(const Table* table, uint64_t key_hash) noexcept nogil:
-    return (key_hash >> 30) & table.last_sign
+    return (key_hash >> 32) & table.last_sign
 
 
 cdef inline bint same(const uint64_t* first, const uint64_t* second, Py_ssize_t width) noexcept nogil:
@@ -90,7 +90,7 @@ cdef void reindex(Table* table) noexcept nogil:
         while table.slots[slot]:
             slot = (slot + 1) & table.last_slot
         table.slots[slot] = <uint32_t>(i + 1)
-        set_bit(table.signs, sign_of(table, row[stride - 1]), 1)
+        set_bit(table.signs, sign_of(table, row[stride - 1]))
 
 
 cdef uint64_t select(uint64_t* values, uint64_t* spare, Py_ssize_t count, Py_ssize_t rank,
@@ -176,7 +176,10 @@ cdef inline void add_listed(const Table* shared, Step* step, Py_ssize_t width, P
         waiting[count] = <uint32_t>i
         count += has_bit(table.signs, sign_of(&table, hashes[i]))
     for j in range(count):
+        prefetch(keys + waiting[j] * key_stride)
+    for j in range(count):
         found[j] = table.slots[home(&table, <const uint64_t*>(keys + waiting[j] * key_stride), width)]
+        prefetch(table.rows + found[j] * stride - stride)
     for j in range(count):
         i, entry = waiting[j], found[j]
         row = table.rows + (entry - (entry != 0)) * stride  # for an empty slot, any row will do
@@ -220,7 +223,7 @@ cdef inline void add_beyond_cell(Table* table, const Step* step, Py_ssize_t i, u
         row[width + column] = step.weights[column][i]
         row[width + columns + column] = cell[column] & ~JUST_LISTED
     row[stride - 1] = step.hashes[i]
-    set_bit(table.signs, sign_of(table, step.hashes[i]), 1)
+    set_bit(table.signs, sign_of(table, step.hashes[i]))
     cell[0] |= JUST_LISTED
     table.size += 1
     table.slots[slot] = <uint32_t>table.size

@@ -56,6 +56,9 @@ class HeavyKeys(NamedTuple):
     def bounds(self, keys: KeyBatch) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
         """Lower and upper bounds for any keys, listed or not."""
         self.keys.type.joined(keys.type)
+        if len(keys) == 1 and keys.words.shape[1] == self.keys.words.shape[1]:  # not worth a sort
+            rows = np.flatnonzero((self.keys.words == keys.words).all(axis=1))[:1]
+            return (self.lower[rows], self.upper[rows]) if len(rows) else (np.array([0]), np.array([self.unlisted]))
         distinct, ours, theirs = joined_rows(self.keys.words, keys.words)
         lower, upper = self.spread(ours, len(distinct))
         return lower[theirs], upper[theirs]

@@ -48,7 +48,7 @@ class EntropySketch(Sketch):
         self._check_memory()
         self.total = 0
         capacity = whole("sample_size", sample_size, 2, MAX_SAMPLE_SIZE)
-        self._sample = HashSample(capacity, Fraction(3, 4), payload_words=1, bits=HASH_BITS)
+        self._sample = HashSample(capacity, Fraction(3, 4), weighted=True, bits=HASH_BITS)
         self._loads: NDArray[np.int64] | None = None  # not kept while the sample holds every key
 
     @classmethod
@@ -60,7 +60,7 @@ class EntropySketch(Sketch):
     @property
     def memory_bytes(self) -> int:
         heavy = self._heavy.memory_bytes if self._heavy else 0
-        return HashSample.memory_bytes(self.sample_size, 1) + 8 * self.buckets + heavy
+        return HashSample.memory_bytes(self.sample_size, weighted=True) + 8 * self.buckets + heavy
 
     @property
     def is_exact(self) -> bool:
