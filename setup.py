@@ -11,7 +11,8 @@ HEADERS = [str(path) for root in ROOTS for path in sorted(Path(root).rglob("*.h"
 # One copy of Cython's memoryview support for all extensions, which halves the time to compile them.
 CYTHON_RUNTIME = "streamsketch.core._cython_runtime"
 # Long inline functions must be inlined too: that is how the loops are compiled for constant sizes.
-FLAGS = "-O3 -g0 --param=max-inline-insns-single=2000 --param=large-function-growth=1000"
+INLINING = {"max-inline-insns-single": 2000, "large-function-growth": 1000, "large-stack-frame": 65536}
+FLAGS = "-O3 -g0 " + " ".join(f"--param={name}={value}" for name, value in INLINING.items())
 DIRECTIVES = {
     "language_level": 3,
     "boundscheck": False,

@@ -7,6 +7,7 @@ from libc.string cimport memcpy
 from sketchmon.flows._layout cimport FLOW_WORDS
 from streamsketch.core._cache cimport warm
 from streamsketch.core._hashing cimport prefetch
+from streamsketch.core._vectors cimport same_words
 
 import numpy as np
 
@@ -14,7 +15,7 @@ cdef enum:
     CHUNK = 128
     LINE_WORDS = 8
     AHEAD = 24  # rows
-    MISSES_FOR_A_CHALLENGE = 16
+    MISSES_FOR_A_CHALLENGE = 16  # so that a rare key seldom pushes out a common one
 
 
 cdef struct Rows:
@@ -26,7 +27,7 @@ cdef struct Rows:
 
 cdef struct Cache:
     uint64_t* entries  # key words, packets, bytes
-    uint32_t* credits  # one more than an entry's recent hits; zero for an empty one
+    uint32_t* marks  # an entry's packets beyond its mark are its credit, which challenges use up
     int shift
     uint32_t misses
 
@@ -45,51 +46,52 @@ cdef inline void write(Rows out, Py_ssize_t row, const uint64_t* key, Py_ssize_t
     out.packets[row], out.octets[row] = packets, octets
 
 
+cdef inline bint defends(Cache cache, const uint64_t* entry, Py_ssize_t width, uint64_t packets) noexcept nogil:
+    """Whether an entry keeps its slot from a challenger with so many packets."""
+    cdef uint32_t* mark = cache.marks + (entry - cache.entries) // (width + 2)
+    cdef uint32_t credit = <uint32_t>entry[width] - mark[0]
+    if credit > 2 * packets:
+        mark[0] += credit - credit // 2
+        return True
+    mark[0] = 0
+    return False
+
+
 cdef inline Py_ssize_t add_chunk(
     Cache* shared, Rows given, Py_ssize_t count, Rows out, Py_ssize_t size, Py_ssize_t width
 ) noexcept nogil:
     cdef Cache cache = shared[0]  # a copy, which the stores below cannot alias
-    cdef uint32_t slots[CHUNK]
+    cdef uint64_t* entries[CHUNK]
     cdef uint32_t found[CHUNK]
     cdef uint32_t missed[CHUNK]
-    cdef uint64_t slot, differ
     cdef uint64_t* entry
-    cdef const uint64_t* key
-    cdef Py_ssize_t i, j, word, hits = 0
+    cdef const uint64_t* key = given.keys
+    cdef Py_ssize_t i, j, hits = 0
     for i in range(count):
-        key = given.keys + i * given.stride
         prefetch(key + AHEAD * given.stride)
-        slots[i] = <uint32_t>slot_of(key, width, cache.shift)
-        prefetch(cache.entries + slots[i] * (width + 2))
+        entries[i] = cache.entries + slot_of(key, width, cache.shift) * (width + 2)
+        prefetch(entries[i])
+        key += given.stride
     for i in range(count):  # no branch: whether a key is cached cannot be predicted
-        key, entry, differ = given.keys + i * given.stride, cache.entries + slots[i] * (width + 2), 0
-        for word in range(width):
-            differ |= entry[word] ^ key[word]
         found[hits] = missed[i - hits] = <uint32_t>i
-        hits += differ == 0
+        hits += same_words(entries[i], given.keys + i * given.stride, width)
     for j in range(hits):
         i = found[j]
-        entry = cache.entries + slots[i] * (width + 2)
+        entry = entries[i]
         entry[width] += given.packets[i]
         entry[width + 1] += given.octets[i]
-        cache.credits[slots[i]] += 1
     for j in range(count - hits):
         i = missed[j]
-        slot = slots[i]
-        key, entry = given.keys + i * given.stride, cache.entries + slot * (width + 2)
+        key, entry = given.keys + i * given.stride, entries[i]
         cache.misses += 1
-        if cache.credits[slot] and cache.misses % MISSES_FOR_A_CHALLENGE:
-            write(out, size, key, width, given.packets[i], given.octets[i])
-            size += 1
-        elif cache.credits[slot] > 2:  # the holder has earned its place, for now
-            cache.credits[slot] = cache.credits[slot] // 4 + 1
+        if cache.misses % MISSES_FOR_A_CHALLENGE or defends(cache, entry, width, given.packets[i]):
             write(out, size, key, width, given.packets[i], given.octets[i])
             size += 1
         else:
             write(out, size, entry, width, entry[width], entry[width + 1])
             size += (entry[width] | entry[width + 1]) != 0
             memcpy(entry, key, 8 * width)
-            entry[width], entry[width + 1], cache.credits[slot] = given.packets[i], given.octets[i], 1
+            entry[width], entry[width + 1] = given.packets[i], given.octets[i]
     shared.misses = cache.misses
     return size
 
@@ -113,10 +115,10 @@ cdef class SumCache:
         self.keys, self.weights = np.empty((rows, width), np.uint64), np.empty((2, rows), np.int64)
         cdef uint64_t[:, ::1] keys = self.keys, weights = self.weights.view(np.uint64)
         cdef uint64_t[::1] entries = np.zeros(self.slots * (width + 2) + LINE_WORDS, np.uint64)
-        cdef uint32_t[::1] credits = np.zeros(self.slots, np.uint32)
-        self.arrays = [entries, credits]
+        cdef uint32_t[::1] marks = np.zeros(self.slots, np.uint32)
+        self.arrays = [entries, marks]
         self.out = Rows(&keys[0, 0], width, &weights[0, 0], &weights[1, 0])
-        self.cache = Cache(&entries[-(<size_t>&entries[0] // 8) % LINE_WORDS], &credits[0], 64 - slot_bits, 0)
+        self.cache = Cache(&entries[-(<size_t>&entries[0] // 8) % LINE_WORDS], &marks[0], 64 - slot_bits, 0)
 
     def add(self, const uint64_t[:, :] keys, const int64_t[::1] packets, const int64_t[::1] octets, Py_ssize_t start):
         """Add the rows from `start` on, and return where the buffer ran out of room, or the end."""
@@ -151,7 +153,8 @@ cdef class SumCache:
             raise ValueError("the buffer has no room")
         for slot in range(self.slots):
             entry = self.cache.entries + slot * (width + 2)
-            if self.cache.credits[slot] and entry[width] | entry[width + 1]:
+            if entry[width] | entry[width + 1]:
                 write(self.out, self.size, entry, width, entry[width], entry[width + 1])
+                self.cache.marks[slot] -= <uint32_t>entry[width]
                 entry[width] = entry[width + 1] = 0
                 self.size += 1

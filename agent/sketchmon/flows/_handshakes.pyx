@@ -104,8 +104,6 @@ cdef class ConnectionTable:
                 set_bit(signs, sign)
             chosen[found], hashes[found] = chosen[i], key_hash
             found += has_bit(signs, sign)
-        for i in range(found):
-            prefetch(&self.slots[(hashes[i] * self.secret) >> self.shift])
         return found
 
     def follow(self, const uint64_t[:, ::1] words, const int64_t[::1] packets, const int64_t[::1] times_ns,
@@ -125,6 +123,10 @@ cdef class ConnectionTable:
             warm(&self.signs[0], 8 * self.signs.shape[0], (end - start) >> level)
             while start < end:
                 found = self.choose(flows + start, min(<Py_ssize_t>CHUNK, end - start), limit, chosen, hashes)
+                for j in range(found):
+                    prefetch(&self.slots[(hashes[j] * self.secret) >> self.shift])
+                    prefetch(&packets[start + chosen[j]])
+                    prefetch(&times_ns[start + chosen[j]])
                 for j in range(found):
                     i = start + chosen[j]
                     flow = flows + i

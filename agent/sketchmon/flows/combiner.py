@@ -18,6 +18,7 @@ _SLOT_BITS = 13
 # If too many rows of a large batch miss the cache, as in a spoofed flood, the next few are passed on as they are.
 _LARGE_BATCH, _MOST_MISSED, _PASSED_ON = 16384, 0.75, 15
 _MAX_TOTAL = 2**62
+_GROWTH = 3  # of the total, between two times that the cached sums are given
 
 
 class KeyCombiner:
@@ -26,7 +27,7 @@ class KeyCombiner:
     def __init__(self, key_type: KeyType, rows: int = KEY_ROWS) -> None:
         self._key_type = key_type
         self._cache = SumCache(key_type.length // 8 or 1, _SLOT_BITS, rows)
-        self._total = self._to_pass_on = 0
+        self._total = self._spilled = self._to_pass_on = 0
 
     def add(self, rows: WeightedKeys) -> Iterator[WeightedKeys]:
         """Gives what it has no room to hold."""
@@ -38,6 +39,9 @@ class KeyCombiner:
             self._to_pass_on -= 1
             yield rows
         else:
+            if self._total > _GROWTH * self._spilled and count:  # or the sketches would forget the heaviest keys
+                self._cache.spill()
+                self._spilled = self._total
             self._total += total
             done, missed = 0, -self._cache.size
             while (done := self._cache.add(rows.keys.words, rows.packets.values, rows.bytes.values, done)) < count:
@@ -48,7 +52,7 @@ class KeyCombiner:
 
     def flush(self) -> Iterator[WeightedKeys]:
         self._cache.spill()
-        self._total = 0
+        self._total = self._spilled = 0
         if self._cache.size:
             yield self._buffered()
 

@@ -44,6 +44,7 @@ class HandshakeTracker:
         self.memory_bytes = self._rows.nbytes + slots.nbytes
         self._level = 0
         self._sweep_ns = _NEVER
+        self._older = 0, 0  # a time, and how many rows at the front were all opened before it
 
     def follow(self, updates: FlowUpdates, start: int, end: int) -> Iterator[FlowUpdates]:
         """Take in some rows of a batch. Gives the changes that the table has no more room to hold."""
@@ -57,9 +58,12 @@ class HandshakeTracker:
 
     def still_open(self, after_ns: int, until_ns: int) -> FlowUpdates:
         """The connections that were opened between two times and are not complete."""
-        rows = self._rows[: self._table.size]
-        opened = rows["opened_ns"]
-        return _updates(_take(rows, (opened >= after_ns) & (opened < until_ns) & ~rows["closed"]))
+        known_ns, older = self._older
+        older = older if after_ns >= known_ns else 0
+        rows = self._rows[older : self._table.size]
+        young = rows["opened_ns"] >= after_ns
+        self._older = after_ns, older + (int(young.argmax()) if young.any() else len(rows))
+        return _updates(_take(rows, young & (rows["opened_ns"] < until_ns) & ~rows["closed"]))
 
     def disown(self, after_ns: int, until_ns: int = _NEVER) -> None:
         """Another tracker reports the connections that were opened between two times and are still open."""
@@ -85,6 +89,7 @@ class HandshakeTracker:
             self._level -= 1
         self._rows[: len(remaining)].view(np.uint8)[:] = remaining.view(np.uint8)
         self._table.keep(len(remaining))
+        self._older = 0, 0
         self._sweep_ns = min(now_ns + CROWDED_MEMORY_NS // 2, _NEVER) if self._level else _NEVER
         return changes
 

@@ -11,31 +11,35 @@ cdef enum:
     AHEAD = 32  # rows
 
 
-def find_probes(const uint64_t[:, ::1] words, const int64_t[::1] packets, int64_t[::1] out):
-    """Fill `out` with the packets of the updates that could start a conversation, and zero for the others."""
-    cdef const FlowKey* flow = flow_keys(words)
-    cdef Py_ssize_t i, count = words.shape[0]
-    cdef unsigned int source, destination
-    cdef bint udp_reply
-    if not packets.shape[0] == out.shape[0] == count:
-        raise ValueError("the columns do not match")
+cdef inline bint is_probe(const FlowKey* flow) noexcept nogil:
+    cdef unsigned int source = swap16(flow.src_port), destination = swap16(flow.dst_port)
+    cdef bint udp_reply = ((source < 1024) & (destination >= 1024)) | ((source < 32768) & (destination >= 32768))
+    return (
+        ((flow.protocol == TCP) & (flow.has_ports != 0) & ((flow.tcp_flags & (ACK | RST)) == 0))
+        | ((flow.protocol == UDP) & (flow.has_ports != 0) & (not udp_reply))
+        | ((flow.protocol == ICMP) & (flow.icmp_type == 8))
+        | ((flow.protocol == ICMPV6) & (flow.icmp_type == 128))
+    )
+
+
+def keep_probes(const uint64_t[:, ::1] words, uint32_t[::1] rows):
+    """Move the rows that could start a conversation to the front of `rows`, and return how many they are."""
+    cdef const FlowKey* flows = flow_keys(words)
+    cdef Py_ssize_t i, kept = 0, count = rows.shape[0]
+    cdef uint32_t row
     with nogil:
         for i in range(count):
-            prefetch(flow + AHEAD)
-            source, destination = swap16(flow.src_port), swap16(flow.dst_port)
-            udp_reply = ((source < 1024) & (destination >= 1024)) | ((source < 32768) & (destination >= 32768))
-            out[i] = packets[i] & -<int64_t>(
-                ((flow.protocol == TCP) & (flow.has_ports != 0) & ((flow.tcp_flags & (ACK | RST)) == 0))
-                | ((flow.protocol == UDP) & (flow.has_ports != 0) & (not udp_reply))
-                | ((flow.protocol == ICMP) & (flow.icmp_type == 8))
-                | ((flow.protocol == ICMPV6) & (flow.icmp_type == 128))
-            )
-            flow += 1
+            row = rows[i]
+            if row >= words.shape[0]:
+                raise ValueError("a row is outside the keys")
+            prefetch(&flows[rows[min(i + AHEAD, count - 1)]].protocol)
+            rows[kept] = row
+            kept += is_probe(flows + row)
+    return kept
 
 
 cdef inline uint64_t prefix_number(const uint64_t* address, uint64_t ipv6_mask) noexcept nogil:
-    cdef uint64_t pick = -<uint64_t>is_ipv4(address)
-    return (swap64(address[1]) & 0x1FFFFFF00ULL & pick) | (swap64(address[0]) & ipv6_mask & ~pick)
+    return (swap64(address[0]) & ipv6_mask) | (swap64(address[1]) & 0x1FFFFFF00ULL & -<uint64_t>is_ipv4(address))
 
 
 cdef inline uint64_t tcp_cell(uint64_t number, uint64_t factor, int shift) noexcept nogil:

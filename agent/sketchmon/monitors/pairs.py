@@ -1,7 +1,10 @@
 """What the spreaders and the probes share: counting the distinct peers of keys."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
 
 from sketchmon.config.monitors import ProbeSettings, SpreaderSettings
 from sketchmon.flows.dimensions import DST_IP, DST_PORT, PAIR, SERVICE, SRC_IP, Dimension
@@ -10,6 +13,8 @@ from sketchmon.monitors.families import PairSketch, pair_sketch
 from sketchmon.monitors.monitor import Json, Monitor, ReportScope, SketchStore, figures_json, watched
 from streamsketch import KeyFigure, SpreaderSketch, Weights
 from streamsketch.core.hash_sample import HashSample
+
+Rows = NDArray[np.uint32]
 
 
 class Pairing(NamedTuple):
@@ -28,31 +33,53 @@ class PairMonitor(Monitor):
     """Sketches of the same pairs, seen from either end, share one sample of them until the window closes."""
 
     def __init__(
-        self, name: str, pairings: Mapping[str, Pairing], settings: SpreaderSettings | ProbeSettings, store: SketchStore
+        self,
+        name: str,
+        pairings: Mapping[str, Pairing],
+        settings: SpreaderSettings | ProbeSettings,
+        store: SketchStore,
+        select: Callable[[FlowUpdates, Rows], Rows] | None = None,
     ) -> None:
+        """`select` keeps those of some rows that count."""
         self.kinds = tuple(pairings)
-        self._name, self._pairings, self._seed = name, pairings, store.seed
+        self._name, self._pairings, self._seed, self._select = name, pairings, store.seed, select
         self._sketches = {
             kind: pair_sketch(store, f"{name}/{kind}", settings, pairing.key) for kind, pairing in pairings.items()
         }
         self._samples: dict[Dimension, HashSample] = {}
 
-    def add_pairs(self, updates: FlowUpdates, packets: Weights) -> None:
-        """Add the pairs of the updates that have a peer and a weight. Every update with a peer has a key."""
-        digest, sampled = updates.digest(self._seed), set()
+    def update(self, updates: FlowUpdates) -> None:
+        sampled = set()
         for kind, sketch in self._sketches.items():
             key, peer, both, _ = self._pairings[kind]
-            if both in sampled:
-                continue
-            weights = packets if (members := digest.members(both)) is None else Weights(packets.values * members)
-            if isinstance(sketch, SpreaderSketch):
+            if not isinstance(sketch, SpreaderSketch):
+                sketch.update((updates.keys_of(key), updates.keys_of(peer)), self._weights(updates, both))
+            elif both not in sampled:
                 if both not in self._samples:
                     self._samples[both] = sketch.new_sample(PAIR.key_bytes)
-                addresses = updates.keys_of(PAIR).words
-                self._samples[both].add(digest.hashes[both], weights.values if weights.any_zero else None, addresses)
+                self._sample(updates, both)
                 sampled.add(both)
-            else:
-                sketch.update((updates.keys_of(key), updates.keys_of(peer)), weights)
+
+    def _sample(self, updates: FlowUpdates, both: Dimension) -> None:
+        digest, sample = updates.digest(self._seed), self._samples[both]
+        hashes, members = digest.hashes[both], digest.members(both)
+        if self._select is None:
+            weights = updates.packet_weights if members is None else Weights(updates.packets * members)
+            sample.add(hashes, weights.values if weights.any_zero else None, updates.keys_of(PAIR).words)
+        else:  # it is asked only about the few rows that the sample would take
+            rows = self._select(updates, sample.candidates(hashes))
+            rows = rows if members is None else rows[members.take(rows)]
+            weights_of_rows = updates.packets.take(rows) if updates.packet_weights.any_zero else None
+            sample.add(hashes.take(rows), weights_of_rows, PAIR.keys(updates.words.take(rows, axis=0)).words)
+
+    def _weights(self, updates: FlowUpdates, both: Dimension) -> Weights:
+        """Zero for the updates that do not count. Every update with a peer has a key."""
+        counted = updates.digest(self._seed).members(both)
+        if self._select:
+            selected = np.zeros(len(updates), bool)
+            selected[self._select(updates, np.arange(len(updates), dtype=np.uint32))] = True
+            counted = selected if counted is None else selected & counted
+        return updates.packet_weights if counted is None else Weights(updates.packets * counted)
 
     def settle(self) -> None:
         samples, self._samples = self._samples, {}

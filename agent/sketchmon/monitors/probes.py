@@ -1,13 +1,10 @@
 """Who starts conversations with many hosts, or on many ports?"""
 
-import numpy as np
-
 from sketchmon.config.monitors import ProbeSettings
 from sketchmon.flows.updates import FlowUpdates
-from sketchmon.monitors._scan import find_probes
+from sketchmon.monitors._scan import keep_probes
 from sketchmon.monitors.monitor import SketchStore
-from sketchmon.monitors.pairs import FANIN, FANOUT, PORTSCAN, PairMonitor
-from streamsketch import Weights
+from sketchmon.monitors.pairs import FANIN, FANOUT, PORTSCAN, PairMonitor, Rows
 
 PROBES = {"hosts": FANOUT, "ports": PORTSCAN, "callers": FANIN}
 
@@ -20,12 +17,8 @@ class ProbeMonitor(PairMonitor):
     """
 
     def __init__(self, settings: ProbeSettings, store: SketchStore) -> None:
-        super().__init__("probes", PROBES if settings.enabled else {}, settings, store)
+        super().__init__("probes", PROBES if settings.enabled else {}, settings, store, _probes_among)
 
-    def update(self, updates: FlowUpdates) -> None:
-        if not self.kinds:
-            return
-        packets = np.empty_like(updates.packets)
-        find_probes(updates.words, updates.packets, packets)
-        if (weights := Weights(packets)).total or weights.any_negative:
-            self.add_pairs(updates, weights)
+
+def _probes_among(updates: FlowUpdates, rows: Rows) -> Rows:
+    return rows[: keep_probes(updates.words, rows)]

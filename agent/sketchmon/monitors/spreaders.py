@@ -1,7 +1,6 @@
 """Who talks to many, or is talked to by many?"""
 
 from sketchmon.config.monitors import SpreaderSettings
-from sketchmon.flows.updates import FlowUpdates
 from sketchmon.monitors.monitor import SketchStore
 from sketchmon.monitors.pairs import FANIN, FANOUT, PORTSCAN, PairMonitor
 
@@ -12,7 +11,3 @@ class SpreaderMonitor(PairMonitor):
     def __init__(self, settings: SpreaderSettings, store: SketchStore) -> None:
         chosen = {kind: pairing for kind, pairing in SPREADERS.items() if settings.enabled and kind in settings.kinds}
         super().__init__("spreaders", chosen, settings, store)
-
-    def update(self, updates: FlowUpdates) -> None:
-        if self.kinds:
-            self.add_pairs(updates, updates.packet_weights)

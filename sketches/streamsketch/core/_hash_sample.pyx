@@ -112,6 +112,17 @@ cdef class SampleTable:
         self.index = Index(&self.tags[aligned], slots - 1, int.from_bytes(os.urandom(8), "little"))
         self.holds_keys, self.limit = holds_keys, limit
 
+    def candidates(self, const uint64_t[::1] hashes, uint64_t mask):
+        """The places of the hashes that `add` would take, as things stand."""
+        if hashes.shape[0] >> 32:
+            raise ValueError("a batch holds fewer than 2^32 updates")
+        places = np.empty(hashes.shape[0], np.uint32)
+        cdef uint32_t[::1] out = places
+        cdef size_t found
+        with nogil:
+            found = select_at_most(&hashes[0], hashes.shape[0], self.limit | ~mask, &out[0])
+        return places[:found]
+
     def add(self, const uint64_t[::1] hashes, uint64_t mask, const int64_t[::1] weights,
             const uint64_t[:, :] keys, Py_ssize_t start):
         """Add the masked hashes from `start` on, and return where the table ran out of room, or the end.

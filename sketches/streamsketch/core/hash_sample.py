@@ -61,6 +61,10 @@ class HashSample:
         """The payload of a sample that was given weights."""
         return self.payload[:, 0].astype(np.int64)
 
+    def candidates(self, hashes: NDArray[np.uint64]) -> NDArray[np.uint32]:
+        """The places of the hashes that are within the limit, for a caller that has more to ask of each."""
+        return self._table.candidates(hashes, self._mask)
+
     def add(
         self,
         hashes: NDArray[np.uint64],

@@ -44,6 +44,13 @@ SS_INLINE size_t ss_select_from(size_t i, const uint64_t *values, size_t count, 
     return found;
 }
 
+SS_INLINE int ss_same_words_portable(const uint64_t *first, const uint64_t *second, size_t count) {
+    uint64_t differ = 0;
+    for (size_t i = 0; i < count; i++)
+        differ |= first[i] ^ second[i];
+    return differ == 0;
+}
+
 #if defined(__x86_64__)
 #include <immintrin.h>
 
@@ -106,7 +113,23 @@ SS_INLINE uint32_t ss_match_eight(const uint32_t *numbers, uint32_t wanted) {
     return (uint32_t)_mm_movemask_epi8(_mm_packs_epi16(_mm_packs_epi32(low, high), _mm_setzero_si128()));
 }
 
+SS_INLINE int ss_same_words(const uint64_t *first, const uint64_t *second, size_t count) {
+    if (count < 4)
+        return ss_same_words_portable(first, second, count);
+    __m128i equal = _mm_set1_epi8(-1);
+    for (size_t i = 0; i < count; i += 2) {
+        size_t at = i + 2 > count ? i - 1 : i;
+        __m128i pair = _mm_loadu_si128((const __m128i *)(first + at));
+        equal = _mm_and_si128(equal, _mm_cmpeq_epi32(pair, _mm_loadu_si128((const __m128i *)(second + at))));
+    }
+    return _mm_movemask_epi8(equal) == 0xFFFF;
+}
+
 #else
+SS_INLINE int ss_same_words(const uint64_t *first, const uint64_t *second, size_t count) {
+    return ss_same_words_portable(first, second, count);
+}
+
 SS_INLINE uint32_t ss_match_eight(const uint32_t *numbers, uint32_t wanted) {
     uint32_t bits = 0;
     for (int i = 0; i < 8; i++)

@@ -5,6 +5,7 @@ from libc.string cimport memcpy, memset
 
 from streamsketch.core._cache cimport has_bit, set_bit, warm
 from streamsketch.core._hashing cimport fold_words, leading_zeros, prefetch
+from streamsketch.core._vectors cimport same_words
 
 import os
 
@@ -62,18 +63,10 @@ cdef inline uint64_t sign_of(const Table* table, uint64_t key_hash) noexcept nog
     return (key_hash >> 32) & table.last_sign
 
 
-cdef inline bint same(const uint64_t* first, const uint64_t* second, Py_ssize_t width) noexcept nogil:
-    cdef uint64_t differ = 0
-    cdef Py_ssize_t word
-    for word in range(width):
-        differ |= first[word] ^ second[word]
-    return differ == 0
-
-
 cdef inline uint64_t find(const Table* table, const uint64_t* key, Py_ssize_t width, Py_ssize_t stride) noexcept nogil:
     """The key's slot, or the empty one where it would go."""
     cdef uint64_t slot = home(table, key, width)
-    while table.slots[slot] and not same(table.rows + (table.slots[slot] - 1) * stride, key, width):
+    while table.slots[slot] and not same_words(table.rows + (table.slots[slot] - 1) * stride, key, width):
         slot = (slot + 1) & table.last_slot
     return slot
 
@@ -183,7 +176,7 @@ cdef inline void add_listed(const Table* shared, Step* step, Py_ssize_t width, P
     for j in range(count):
         i, entry = waiting[j], found[j]
         row = table.rows + (entry - (entry != 0)) * stride  # for an empty slot, any row will do
-        hit = same(row, <const uint64_t*>(keys + i * key_stride), width)
+        hit = same_words(row, <const uint64_t*>(keys + i * key_stride), width)
         for column in range(columns):
             weight = step.weights[column][i] & -hit
             row[width + column] += weight
