@@ -10,9 +10,6 @@ ROOTS = ("agent", "sketches")
 HEADERS = [str(path) for root in ROOTS for path in sorted(Path(root).rglob("*.h"))]
 # One copy of Cython's memoryview support for all extensions, which halves the time to compile them.
 CYTHON_RUNTIME = "streamsketch.core._cython_runtime"
-# Long inline functions must be inlined too: that is how the loops are compiled for constant sizes.
-INLINING = {"max-inline-insns-single": 2000, "large-function-growth": 1000, "large-stack-frame": 65536}
-FLAGS = "-O3 -g0 " + " ".join(f"--param={name}={value}" for name, value in INLINING.items())
 DIRECTIVES = {
     "language_level": 3,
     "boundscheck": False,
@@ -29,7 +26,7 @@ def extension(name: str, source: Path) -> Extension:
         [str(source)],
         include_dirs=list(ROOTS),
         depends=HEADERS,
-        extra_compile_args=os.environ.get("SKETCHMON_CFLAGS", FLAGS).split(),
+        extra_compile_args=os.environ.get("SKETCHMON_CFLAGS", "-O3 -g0").split(),
     )
 
 

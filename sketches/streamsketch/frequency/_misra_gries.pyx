@@ -1,6 +1,6 @@
 """The update loop of MisraGries; its docstring explains counts, slack, floors and filter cells."""
 
-from libc.stdint cimport int64_t, uint32_t, uint64_t
+from libc.stdint cimport int64_t, uint8_t, uint16_t, uint32_t, uint64_t
 from libc.string cimport memcpy, memset
 
 from streamsketch.core._cache cimport has_bit, set_bit, warm
@@ -16,6 +16,12 @@ cdef enum:
 
 # In a cell's first counter: a key of this cell was listed during this step. It makes the cell look full.
 cdef uint64_t JUST_LISTED = 1ULL << 63
+
+
+# Cython makes a copy of a function for each of these, in which the number of columns, their size, is a constant.
+ctypedef fused Columns:
+    uint8_t
+    uint16_t
 
 
 cdef struct Table:
@@ -154,8 +160,9 @@ cdef void decrement(Table* table, const Batch* batch, Py_ssize_t done) noexcept 
     reindex(table)
 
 
-cdef inline void add_listed(const Table* shared, Step* step, Py_ssize_t width, Py_ssize_t columns) noexcept nogil:
+cdef inline void add_listed(const Table* shared, Step* step, Py_ssize_t width, Columns kind) noexcept nogil:
     """Add the updates whose key is listed. Each pass is without a branch, and leaves fewer for the next."""
+    cdef Py_ssize_t columns = sizeof(kind)
     cdef Table table = shared[0]  # a copy, which the stores below cannot alias
     cdef uint32_t waiting[LONGEST_STEP]
     cdef uint32_t found[LONGEST_STEP]
@@ -193,9 +200,9 @@ cdef inline void add_listed(const Table* shared, Step* step, Py_ssize_t width, P
 
 
 cdef inline void add_beyond_cell(Table* table, const Step* step, Py_ssize_t i, uint64_t* cell,
-                                 Py_ssize_t width, Py_ssize_t columns) noexcept nogil:
+                                 Py_ssize_t width, Columns kind) noexcept nogil:
     cdef const uint64_t* key = <const uint64_t*>(step.keys + i * step.stride)
-    cdef Py_ssize_t column, word, stride = width + 2 * columns + 1
+    cdef Py_ssize_t column, word, columns = sizeof(kind), stride = width + 2 * columns + 1
     cdef uint64_t slot = find(table, key, width, stride)
     cdef uint64_t* row
     cdef bint fits = True
@@ -222,8 +229,8 @@ cdef inline void add_beyond_cell(Table* table, const Step* step, Py_ssize_t i, u
     table.slots[slot] = <uint32_t>table.size
 
 
-cdef inline void add_unlisted(Table* table, const Step* step, Py_ssize_t width, Py_ssize_t columns) noexcept nogil:
-    cdef Py_ssize_t i, size_before = table.size, stride = width + 2 * columns + 1
+cdef inline void add_unlisted(Table* table, const Step* step, Py_ssize_t width, Columns kind) noexcept nogil:
+    cdef Py_ssize_t i, size_before = table.size, columns = sizeof(kind), stride = width + 2 * columns + 1
     cdef uint64_t first, second = 0, floor = table.floors[0], second_floor = table.floors[1]
     cdef uint64_t last_cell = table.last_cell
     cdef const uint64_t* hashes = step.hashes
@@ -235,7 +242,7 @@ cdef inline void add_unlisted(Table* table, const Step* step, Py_ssize_t width, 
         if columns == 2:
             second = cell[1] + step.weights[1][i]
         if first > floor or second > second_floor:
-            add_beyond_cell(table, step, i, cell, width, columns)
+            add_beyond_cell(table, step, i, cell, width, kind)
         else:
             cell[0] = first
             if columns == 2:
@@ -245,10 +252,10 @@ cdef inline void add_unlisted(Table* table, const Step* step, Py_ssize_t width, 
 
 
 cdef inline void add_batch(Table* table, const Batch* batch, Py_ssize_t into_step,
-                           Py_ssize_t width, Py_ssize_t columns) noexcept nogil:
+                           Py_ssize_t width, Columns kind) noexcept nogil:
     """Room is made only between steps, so within one the listed keys can go first without changing the result."""
     cdef Step step
-    cdef Py_ssize_t column, start = 0
+    cdef Py_ssize_t column, start = 0, columns = sizeof(kind)
     warm(table.cells, 8 * columns * (table.last_cell + 1), batch.count)
     warm(table.slots, 4 * (table.last_slot + 1), batch.count)
     warm(table.rows, 8 * (width + 2 * columns + 1) * table.size, batch.count)
@@ -260,22 +267,22 @@ cdef inline void add_batch(Table* table, const Batch* batch, Py_ssize_t into_ste
         step.keys, step.stride, step.hashes = batch.keys + start * batch.stride, batch.stride, batch.hashes + start
         for column in range(columns):
             memcpy(step.weights[column], batch.weights[column] + start, 8 * step.count)
-        add_listed(table, &step, width, columns)
-        add_unlisted(table, &step, width, columns)
+        add_listed(table, &step, width, kind)
+        add_unlisted(table, &step, width, kind)
         start, into_step = start + step.count, 0
 
 
 cdef inline void add_by_width(Table* table, const Batch* batch, Py_ssize_t into_step,
-                              Py_ssize_t columns) noexcept nogil:
+                              Columns kind) noexcept nogil:
     # Constant sizes let the compiler unroll the common cases.
     if table.width == 1:
-        add_batch(table, batch, into_step, 1, columns)
+        add_batch(table, batch, into_step, 1, kind)
     elif table.width == 2:
-        add_batch(table, batch, into_step, 2, columns)
+        add_batch(table, batch, into_step, 2, kind)
     elif table.width == 5:
-        add_batch(table, batch, into_step, 5, columns)
+        add_batch(table, batch, into_step, 5, kind)
     else:
-        add_batch(table, batch, into_step, table.width, columns)
+        add_batch(table, batch, into_step, table.width, kind)
 
 
 def table_shape(capacity, columns):
@@ -348,6 +355,6 @@ cdef class CounterTable:
         batch.weights[0], batch.weights[1] = <const uint64_t*>&first[0], <const uint64_t*>&second[0]
         with nogil:
             if self.table.columns == 1:
-                add_by_width(&self.table, &batch, updates % self.table.step, 1)
+                add_by_width(&self.table, &batch, updates % self.table.step, <uint8_t>0)
             else:
-                add_by_width(&self.table, &batch, updates % self.table.step, 2)
+                add_by_width(&self.table, &batch, updates % self.table.step, <uint16_t>0)
