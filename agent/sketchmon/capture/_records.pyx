@@ -85,6 +85,33 @@ cdef inline int64_t nanoseconds(const Interface* interface, uint64_t ticks) noex
     return TIME_LIMIT if time > <int128>TIME_LIMIT else <int64_t>time
 
 
+cdef Py_ssize_t walk_sound_records(
+    const uint8_t* data, Py_ssize_t* position, Py_ssize_t end, const Interface* interface, Rows rows,
+    Py_ssize_t row, Py_ssize_t capacity,
+) noexcept nogil:
+    """The short cut for the usual little-endian pcap records. Returns the next row."""
+    cdef Py_ssize_t at = position[0] + 16, first = row  # at the frame, after its header
+    cdef uint64_t captured, original, fraction, tick = interface.multiplier
+    cdef uint64_t snaplen = min(interface.snaplen, <uint32_t>RECORD_LIMIT)
+    while row < capacity and at <= end:
+        prefetch(data + at + LOOK_AHEAD)
+        fraction, captured, original = little32(data + at - 12) * tick, little32(data + at - 8), little32(data + at - 4)
+        if unlikely(
+            captured - 1 >= snaplen or captured > original or original > RECORD_LIMIT or fraction >= 1000000000
+            or at + <Py_ssize_t>captured > end
+        ):
+            break
+        rows.times_ns[row] = little32(data + at - 16) * 1000000000ULL + fraction
+        rows.offsets[row], rows.captured_lengths[row], rows.original_lengths[row] = at, captured, original
+        row += 1
+        at += captured + 16
+    position[0] = at - 16
+    cdef uint16_t link_type = interface.link_type
+    for first in range(first, row):
+        rows.link_types[first] = link_type
+    return row
+
+
 @cython.final
 cdef class RecordWalker:
     """Appends a row to its columns for each packet. Where it stops, `position` is the start of a record."""
@@ -172,7 +199,11 @@ cdef class RecordWalker:
         cdef uint32_t limit = max(snaplen, <uint32_t>USUAL_PACKET_LIMIT)
         cdef uint16_t link_type = self.interfaces.link_type
         cdef Stop stop = NEED_DATA
-        while end - at >= header:
+        while True:
+            if header == 16 and not big_endian:
+                row = walk_sound_records(data, &at, end, self.interfaces, rows, row, capacity)
+            if end - at < header:
+                break
             if row == capacity:
                 stop = FULL
                 break

@@ -14,7 +14,7 @@ from sketchmon.decode._ethernet cimport (
 from sketchmon.decode._internet cimport decode_ip, decode_ipv6, decode_transport
 from sketchmon.decode._links cimport decode_link
 from sketchmon.decode._packet cimport DETAILS, KEY_WORDS, NO_VLAN, Packet, Step, vlan_bits
-from sketchmon.decode._plain cimport Frames, decode_plain_run
+from sketchmon.decode._plain cimport Frames, Transport, decode_plain_run, list_transports
 from sketchmon.decode._tunnels cimport GENEVE, GTPU, VXLAN, decode_tunnel
 from sketchmon.decode._wifi cimport decode_radiotap, decode_wifi
 
@@ -70,12 +70,13 @@ cdef Step decode_layers(Packet* packet, int64_t* unknown_links) noexcept nogil:
 cdef void decode_frames(
     const Frames* frames, unsigned tunnels, uint64_t* keys, uint8_t* statuses, int64_t* unknown_links
 ) noexcept nogil:
-    cdef bint udp_is_plain = not tunnels & (VXLAN | GENEVE | GTPU)
+    cdef Transport transports[256]
     cdef Py_ssize_t row = 0
     cdef Packet packet
+    list_transports(transports, udp_is_plain=not tunnels & (VXLAN | GENEVE | GTPU))
     memset(statuses, Step.OK, frames.count)
     while True:
-        row = decode_plain_run(frames, row, udp_is_plain, keys)
+        row = decode_plain_run(frames, row, transports, keys)
         if row == frames.count:
             return
         packet = Packet(

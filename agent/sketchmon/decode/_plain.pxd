@@ -27,13 +27,33 @@ cdef struct Frames:
     Py_ssize_t count
 
 
+cdef struct Transport:  # how to read a protocol's header without a branch, since TCP and UDP come mixed
+    uint64_t ports  # the rest of the word that holds them
+    uint8_t length_at
+    uint8_t length_shift
+    uint16_t length_mask
+    uint16_t flags_mask
+    uint16_t too_short
+
+
+cdef inline void list_transports(Transport* transports, bint udp_is_plain) noexcept nogil:
+    """One for each protocol number. No length is enough for those that need the walk by layers."""
+    cdef uint64_t protocol
+    for protocol in range(256):
+        transports[protocol] = Transport(1ULL << HAS_PORTS_BIT | protocol << PROTOCOL_BIT, 0, 0, 0, 0, 0)
+    transports[TCP] = Transport(transports[TCP].ports, 12, 10, 0xF000, 0xFF << TCP_FLAGS_BIT, 19)
+    if udp_is_plain:
+        transports[UDP] = Transport(transports[UDP].ports, 4, 0, 0xFFFF, 0, 7)
+
+
 cdef inline Py_ssize_t decode_plain_run(
-    const Frames* frames, Py_ssize_t row, bint udp_is_plain, uint64_t* keys
+    const Frames* frames, Py_ssize_t row, const Transport* transports, uint64_t* keys
 ) noexcept nogil:
     """Decode from `row` on, and return the first row that needs the walk by layers."""
     cdef Frames local = frames[0]  # which the stores to keys cannot alias
     cdef uint64_t* key = keys + row * KEY_WORDS
-    cdef uint64_t details, protocol, tcp_mask, other_protocol = UDP if udp_is_plain else TCP
+    cdef uint64_t details
+    cdef const Transport* transport
     cdef const uint8_t* at
     cdef int64_t captured, on_wire, payload, claimed
     while row < local.count:
@@ -50,25 +70,21 @@ cdef inline Py_ssize_t decode_plain_run(
 
         # The EtherType and the first byte of IP, read together
         if likely(little32(at) & 0xFFFFFF == 0x450008 and little16(at + 8) & 0xFF3F == 0):
-            payload, protocol = <int64_t>big16(at + 4) - 20, at[11]
+            payload, transport = <int64_t>big16(at + 4) - 20, transports + at[11]
             details |= write_ipv4(key, at + 2)
             at, on_wire = at + 22, on_wire - 34
         elif little32(at) & 0xF0FFFF == 0x60DD86 and captured >= 74:
-            payload, protocol = big16(at + 6), at[8]
+            payload, transport = big16(at + 6), transports + at[8]
             details |= write_ipv6(key, at + 2)
             at, on_wire = at + 42, on_wire - 54
         else:
             break
 
-        # TCP and UDP come mixed, so masks and sign bits stand in for branches that would be mispredicted.
-        tcp_mask = -<uint64_t>(protocol == TCP)
-        claimed = (at[12] >> 2 & 0x3C) & tcp_mask | big16(at + 4) & ~tcp_mask
-        if unlikely((protocol ^ other_protocol) & ~tcp_mask != 0):
+        claimed = (big16(at + transport.length_at) & transport.length_mask) >> transport.length_shift
+        if unlikely(claimed <= transport.too_short or claimed > payload or payload > on_wire):
             break
-        if unlikely((claimed - 8 - <int64_t>(12 & tcp_mask)) | (payload - claimed) | (on_wire - payload) < 0):
-            break
-        key[PORTS] = 1ULL << HAS_PORTS_BIT | little32(at) | protocol << PROTOCOL_BIT
-        key[DETAILS] = details | (at[13] & tcp_mask) << TCP_FLAGS_BIT
+        key[PORTS] = transport.ports | little32(at)
+        key[DETAILS] = details | little16(at + 12) & transport.flags_mask
         key += KEY_WORDS
         row += 1
     return row
