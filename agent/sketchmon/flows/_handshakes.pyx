@@ -56,7 +56,7 @@ cdef class ConnectionTable:
         for i in range(3):
             self.salts[i] = rehash(~seed, i) | 1
         self.signs = np.empty(max(slots.shape[0] * SIGNS_FOR_A_SLOT // 64, 1), np.uint64)
-        self.keep(0)
+        self.keep(b"")
 
     cdef inline uint64_t find(self, uint64_t key_hash) noexcept nogil:
         cdef uint64_t slot = (key_hash * self.secret) >> self.shift
@@ -68,18 +68,23 @@ cdef class ConnectionTable:
             entry = self.slots[slot]
         return slot
 
-    def keep(self, Py_ssize_t size):
-        """The caller has moved the rows to keep to the front."""
-        if not 0 <= size <= self.capacity:
-            raise ValueError("more rows than the table holds")
-        cdef Py_ssize_t i
-        self.size = size
+    def keep(self, const unsigned char[::1] kept):
+        """Forget the rows whose flag is zero."""
+        if kept.shape[0] != self.size:
+            raise ValueError("there must be a flag for each row")
+        cdef Py_ssize_t i, size = 0
+        cdef uint64_t key_hash
         with nogil:
             memset(&self.slots[0], 0, 4 * self.slots.shape[0])
             memset(&self.signs[0], 0, 8 * self.signs.shape[0])
+            for i in range(self.size):
+                self.rows[size] = self.rows[i]
+                size += kept[i] != 0
             for i in range(size):
-                set_bit(&self.signs[0], self.rows[i].hash & (64 * self.signs.shape[0] - 1))
-                self.slots[self.find(self.rows[i].hash)] = <uint32_t>(self.rows[i].hash & ~ROW_MASK | (i + 1))
+                key_hash = self.rows[i].hash
+                set_bit(&self.signs[0], key_hash & (64 * self.signs.shape[0] - 1))
+                self.slots[self.find(key_hash)] = <uint32_t>(key_hash & ~ROW_MASK | (i + 1))
+        self.size = size
 
     cdef inline Py_ssize_t choose(self, const FlowKey* flows, Py_ssize_t count, uint64_t limit,
                                   uint32_t* chosen, uint64_t* hashes) noexcept nogil:

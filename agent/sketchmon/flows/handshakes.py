@@ -63,7 +63,7 @@ class HandshakeTracker:
         rows = self._rows[older : self._table.size]
         young = rows["opened_ns"] >= after_ns
         self._older = after_ns, older + (int(young.argmax()) if young.any() else len(rows))
-        return _updates(_take(rows, young & (rows["opened_ns"] < until_ns) & ~rows["closed"]))
+        return _updates(rows, young & (rows["opened_ns"] < until_ns) & ~rows["closed"])
 
     def disown(self, after_ns: int, until_ns: int = _NEVER) -> None:
         """Another tracker reports the connections that were opened between two times and are still open."""
@@ -76,30 +76,24 @@ class HandshakeTracker:
         crowded = self._level > 0 or np.count_nonzero(~closed) > self.capacity * 3 // 4
         kept = ~closed & (abs(now_ns - rows["seen_ns"]) < (CROWDED_MEMORY_NS if crowded else MEMORY_NS))
         changed = np.where(closed, reported, ~reported & (report_all | ~kept))
-        changes = _updates(_take(rows, changed))
+        changes = _updates(rows, changed)
         reported |= changed
 
         while np.count_nonzero(kept) > self.capacity * 3 // 4:
             self._level = min(self._level + 1, _MAX_LEVEL)
             kept &= (rows["hash"] >> np.uint64(64 - self._level) == 0) & (self._level < _MAX_LEVEL)
             np.maximum(levels, self._level, out=levels)
-        remaining = _take(rows, kept)
-        population = int(np.exp2(remaining["level"]).sum())
+        population = int((kept.astype(np.int64) << levels).sum())
         while self._level and population >> (self._level - 1) < self.capacity // 3:
             self._level -= 1
-        self._rows[: len(remaining)].view(np.uint8)[:] = remaining.view(np.uint8)
-        self._table.keep(len(remaining))
+        self._table.keep(kept.view(np.uint8))
         self._older = 0, 0
         self._sweep_ns = min(now_ns + CROWDED_MEMORY_NS // 2, _NEVER) if self._level else _NEVER
         return changes
 
 
-def _take(rows: NDArray[Any], chosen: NDArray[np.bool_]) -> NDArray[Any]:
-    """As plain bytes, which NumPy copies much faster than records."""
-    return rows.view(f"V{CONNECTION.itemsize}").take(np.flatnonzero(chosen)).view(CONNECTION)
-
-
-def _updates(rows: NDArray[Any]) -> FlowUpdates:
-    weights = (np.where(rows["closed"], -1, 1) << rows["level"]).astype(np.int64)
-    keys, statuses = rows["key"].copy().view(FLOW_KEY), np.zeros(len(rows), np.uint8)
-    return FlowUpdates(keys, weights, np.zeros_like(weights), rows["opened_ns"].copy(), statuses)
+def _updates(rows: NDArray[Any], chosen: NDArray[np.bool_]) -> FlowUpdates:
+    numbers = np.flatnonzero(chosen)
+    weights = (1 - 2 * rows["closed"][numbers].astype(np.int64)) << rows["level"][numbers]
+    keys, statuses = rows["key"][numbers].view(FLOW_KEY), np.zeros(len(numbers), np.uint8)
+    return FlowUpdates(keys, weights, np.zeros_like(weights), rows["opened_ns"][numbers], statuses)

@@ -15,6 +15,7 @@ FORWARD_RUN, ANY_RUN = 3, 256
 MAX_EARLY = 65_536  # packets of the next window that are held while stragglers of the open one may still come
 MAX_GRACE_NS = SECOND_NS // 2
 MIN_LATENESS_NS = 5 * SECOND_NS
+_SORTED_AT_ONCE = 8192  # updates; sorting out takes a dozen arrays
 
 
 class Piece(NamedTuple):
@@ -60,6 +61,10 @@ class Timeline:
         earliest, latest = updates.time_range_ns
         if earliest // self.length_ns == latest // self.length_ns == self._open and not len(self._run):
             yield Piece(self._start_ns, updates)
+        elif len(updates) > _SORTED_AT_ONCE:
+            half = len(updates) // 2
+            yield from self.route(updates[:half])
+            yield from self.route(updates[half:])
         else:
             yield from self._sort_out(FlowUpdates.join([self._run, updates]) if len(self._run) else updates)
 
@@ -116,6 +121,7 @@ class Timeline:
             )
             end = int(convinced.argmax()) if convinced.any() else len(queue) - 1
             settled = int(last_inside[end]) + 1
+            settled += int(np.append(in_grace[settled : end + 1], False).argmin())  # these are early, whatever follows
             yield from self._settle(queue[:settled], windows[:settled] == self._open + 1)
             queue = queue[settled:]
             if not convinced[end]:
