@@ -1,6 +1,5 @@
 """The kinds of flow by size and rate, and the outliers."""
 
-from fractions import Fraction
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,7 +22,7 @@ class _Flows:
 
     def __init__(self, capture: Capture, most: int, seed: int) -> None:
         heavy = MisraGries(_HEAVY_FLOWS, key_bytes=FLOW.key_bytes, seed=seed)
-        sample = HashSample(most, Fraction(3, 4))
+        sample = HashSample(most, (3, 4))
         for keys, weights in capture.weighted(FLOW, "bytes"):
             heavy.update(keys, weights)
             sample.add(keys.hashes(seed))

@@ -11,9 +11,10 @@ from streamsketch.core._vectors cimport same_words
 
 import numpy as np
 
+from streamsketch.core.memory import table
+
 cdef enum:
     CHUNK = 128
-    LINE_WORDS = 8
     AHEAD = 24  # rows
     MISSES_FOR_A_CHALLENGE = 16  # so that a rare key seldom pushes out a common one
 
@@ -112,13 +113,13 @@ cdef class SumCache:
             raise ValueError("impossible cache size")
         self.width, self.slots, self.room = width, 1 << slot_bits, room
         rows = room + self.slots  # so that the cache can always be emptied
-        self.keys, self.weights = np.empty((rows, width), np.uint64), np.empty((2, rows), np.int64)
+        self.keys, self.weights = table((rows, width), np.uint64), table((2, rows), np.int64)
         cdef uint64_t[:, ::1] keys = self.keys, weights = self.weights.view(np.uint64)
-        cdef uint64_t[::1] entries = np.zeros(self.slots * (width + 2) + LINE_WORDS, np.uint64)
+        cdef uint64_t[::1] entries = table((self.slots * (width + 2),), np.uint64)
         cdef uint32_t[::1] marks = np.zeros(self.slots, np.uint32)
         self.arrays = [entries, marks]
         self.out = Rows(&keys[0, 0], width, &weights[0, 0], &weights[1, 0])
-        self.cache = Cache(&entries[-(<size_t>&entries[0] // 8) % LINE_WORDS], &marks[0], 64 - slot_bits, 0)
+        self.cache = Cache(&entries[0], &marks[0], 64 - slot_bits, 0)
 
     def add(self, const uint64_t[:, :] keys, const int64_t[::1] packets, const int64_t[::1] octets, Py_ssize_t start):
         """Add the rows from `start` on, and return where the buffer ran out of room, or the end."""

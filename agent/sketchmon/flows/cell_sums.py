@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from sketchmon.flows._cell_sums import add_to_cells
 from sketchmon.flows.weighted_keys import WeightedKeys
 from streamsketch import KeyBatch, Weights
+from streamsketch.core.memory import table
 
 _PACKET_BITS, _BYTE_BITS = 27, 37  # both weights share a word, which halves the table
 _CELLS_AT_ONCE = 32768
@@ -17,7 +18,7 @@ class CellSums:
     def __init__(self, count: int, keys_of: Callable[[NDArray[np.uint64]], KeyBatch]) -> None:
         """`keys_of` gives the keys of some cells."""
         self._keys_of = keys_of
-        self._sums = np.zeros(count + 1, np.uint64)
+        self._sums = table((count + 1,), np.uint64)
         self._packets = self._bytes = 0
 
     @staticmethod

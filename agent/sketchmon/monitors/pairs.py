@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchmon.config.monitors import ProbeSettings, SpreaderSettings
+from sketchmon.decode.columns import IPV4_PREFIX
 from sketchmon.flows.dimensions import DST_IP, DST_PORT, PAIR, SERVICE, SRC_IP, Dimension
 from sketchmon.flows.updates import FlowUpdates
 from sketchmon.monitors.families import PairSketch, pair_sketch
@@ -56,7 +57,7 @@ class PairMonitor(Monitor):
                 sketch.update((updates.keys_of(key), updates.keys_of(peer)), self._weights(updates, both))
             elif both not in sampled:
                 if both not in self._samples:
-                    self._samples[both] = sketch.new_sample(PAIR.key_bytes)
+                    self._samples[both] = sketch.new_sample(PAIR.key_bytes, IPV4_PREFIX)
                 self._sample(updates, both)
                 sampled.add(both)
 

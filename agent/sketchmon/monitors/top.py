@@ -9,7 +9,7 @@ from sketchmon.flows.dimensions import Dimension
 from sketchmon.flows.weighted_keys import WeightedKeys
 from sketchmon.monitors.families import heavy_sketch
 from sketchmon.monitors.monitor import Json, Monitor, ReportScope, SketchStore, figures_json, watched
-from streamsketch import Figure, KeyBatch, KeyFigure
+from streamsketch import KeyFigure
 from streamsketch.frequency.misra_gries import HeavyKeys
 
 Weight = Literal["bytes", "packets"]
@@ -36,10 +36,6 @@ class TopMonitor(Monitor):
         if weight not in WEIGHTS:
             raise ValueError(f'the weight is "bytes" or "packets", not {weight!r}')
         return watched(self._sketches, dimension, "monitors.top").heavy_keys(WEIGHTS.index(weight))
-
-    def estimate(self, dimension: str, weight: Weight, key: bytes) -> Figure:
-        lower, upper = self.heavy_keys(dimension, weight).bounds(KeyBatch.single(key))
-        return Figure(int(lower[0]), int(lower[0]), int(upper[0]))
 
     def top(self, dimension: str, weight: Weight, count: int) -> list[KeyFigure]:
         figures = self.heavy_keys(dimension, weight).top(count)

@@ -2,7 +2,7 @@
 
 cimport cython
 from libc.stdint cimport int64_t, uint32_t, uint64_t
-from libc.string cimport memcpy, memset
+from libc.string cimport memset
 
 from streamsketch.core._cache cimport warm
 from streamsketch.core._hashing cimport leading_zeros, multiply_fold, multiply_high, prefetch, trailing_zeros
@@ -12,11 +12,12 @@ import os
 
 import numpy as np
 
+from streamsketch.core.memory import table
+
 cdef enum:
     CHUNK = 2048
     SHORT_CHUNK = 256
     GROUP = 8  # slots that are searched at once
-    AHEAD = 16
 
 
 cdef struct Place:
@@ -64,17 +65,6 @@ cdef inline bint claim_tag(Index index, Place place) noexcept nogil:
         place.slot = (place.slot + GROUP) & index.last_slot
 
 
-cdef inline void copy_words(uint64_t* target, const uint64_t* source, Py_ssize_t count) noexcept nogil:
-    cdef uint64_t four[4]
-    cdef Py_ssize_t word
-    if count == 4:
-        memcpy(four, source, 32)
-        memcpy(target, four, 32)
-    else:
-        for word in range(count):
-            target[word] = source[word]
-
-
 cdef inline Py_ssize_t keep_weighted(uint32_t* rows, Py_ssize_t count, const int64_t* weights) noexcept nogil:
     cdef Py_ssize_t i, kept = 0
     cdef uint32_t row
@@ -85,31 +75,63 @@ cdef inline Py_ssize_t keep_weighted(uint32_t* rows, Py_ssize_t count, const int
     return kept
 
 
+cdef inline Py_ssize_t keep_rows(uint64_t* rows, Py_ssize_t count, Py_ssize_t stride, uint64_t limit, Index index,
+                                 uint32_t* row_numbers) noexcept nogil:
+    """Move the rows up to the limit to the front, index them, and return how many they are."""
+    cdef Place places[SHORT_CHUNK]
+    cdef Py_ssize_t i, word, length, start = 0, kept = 0
+    cdef uint64_t key_hash
+    cdef uint32_t slot
+    while start < count:
+        length = 0
+        for i in range(start, min(start + SHORT_CHUNK, count)):
+            key_hash = rows[i * stride]
+            for word in range(stride):
+                rows[(kept + length) * stride + word] = rows[i * stride + word]
+            length += key_hash <= limit
+        for i in range(length):
+            places[i] = place_of(index, rows[(kept + i) * stride])
+            prefetch(index.tags + places[i].slot)
+        for i in range(length):
+            slot = claim_slot(index, places[i])
+            if row_numbers != NULL:
+                row_numbers[slot] = <uint32_t>(kept + i)
+        start, kept = start + SHORT_CHUNK, kept + length
+    return kept
+
+
 @cython.final
 cdef class SampleTable:
     """Rows of (hash, payload...) in order of arrival, behind groups of 32-bit tags.
 
     The payload is the sum of the weights, nothing, or with `holds_keys` the first key. Rows of keys are large, and
     never visited again: a hash whose group has its tag is taken to be there, which is wrong once in a billion.
+
+    With a `prefix` of 12 bytes, a key of 32 whose halves both start with it goes to `short_rows`, as what is left.
     """
 
-    cdef readonly object rows
-    cdef readonly Py_ssize_t size
+    cdef readonly object rows, short_rows
+    cdef readonly Py_ssize_t size, short_size  # the first includes the second
     cdef readonly uint64_t limit
-    cdef readonly bint holds_keys
-    cdef uint64_t[:, ::1] cells
+    cdef bint holds_keys
+    cdef uint64_t[:, ::1] cells, short_cells
+    cdef uint64_t prefix[2]
     cdef uint32_t[::1] tags, row_numbers
     cdef Index index
 
-    def __cinit__(self, Py_ssize_t capacity, Py_ssize_t payload_words, bint holds_keys, uint64_t limit):
+    def __cinit__(self, Py_ssize_t capacity, Py_ssize_t payload_words, bint holds_keys, bytes prefix not None,
+                  uint64_t limit):
         if not 1 <= capacity < 1 << 30 or payload_words < 0 or (payload_words > 1 and not holds_keys):
             raise ValueError("impossible table size")
+        if prefix and (len(prefix), payload_words) != (12, 4):
+            raise ValueError("the prefix does not fit the keys")
+        self.short_cells = self.short_rows = table((capacity if prefix else 0, 2), np.uint64)
+        self.prefix[0], self.prefix[1] = int.from_bytes(prefix[:8], "little"), int.from_bytes(prefix[8:], "little")
         slots = max(1 << (2 * int(capacity) - 1).bit_length(), GROUP)
-        self.rows = np.empty((capacity, 1 + payload_words), np.uint64)
-        self.cells, self.tags = self.rows, np.zeros(slots + GROUP, np.uint32)
-        self.row_numbers = np.empty(0 if holds_keys else slots, np.uint32)
-        aligned = -(<size_t>&self.tags[0] // 4) % GROUP
-        self.index = Index(&self.tags[aligned], slots - 1, int.from_bytes(os.urandom(8), "little"))
+        self.cells = self.rows = table((capacity, 1 + payload_words), np.uint64)
+        self.tags = table((slots,), np.uint32, dense=True)
+        self.row_numbers = table((0 if holds_keys else slots,), np.uint32, dense=True)
+        self.index = Index(&self.tags[0], slots - 1, int.from_bytes(os.urandom(8), "little"))
         self.holds_keys, self.limit = holds_keys, limit
 
     def candidates(self, const uint64_t[::1] hashes, uint64_t mask):
@@ -138,8 +160,10 @@ cdef class SampleTable:
         cdef Keys given
         if self.holds_keys:
             given = Keys(<const char*>&keys[0, 0], keys.strides[0], keys.shape[1])
-            if keys.shape[0] != count or given.width >= self.cells.shape[1] or (given.width > 1 and keys.strides[1] != 8):
+            if keys.shape[0] != count or given.width >= self.cells.shape[1]:
                 raise ValueError("the keys do not fit the table")
+            if given.width > 1 and keys.strides[1] != 8:
+                raise ValueError("the words of a key must be adjacent")
         cdef uint32_t chosen[CHUNK]
         cdef Place places[CHUNK]
         cdef Index index = self.index
@@ -171,24 +195,38 @@ cdef class SampleTable:
         """Returns how many were taken."""
         cdef uint32_t new[CHUNK]
         cdef Index index = self.index
-        cdef Py_ssize_t j, word, done = 0, added = 0, stride = self.cells.shape[1], room = self.cells.shape[0] - self.size
-        cdef uint64_t* row = &self.cells[0, 0] + self.size * stride
+        cdef Py_ssize_t done = 0, added = 0, room = self.cells.shape[0] - self.size
         while done < count and added < room:
             new[added] = chosen[done]
             added += claim_tag(index, places[done])
             done += 1
         while done < count and self.has_tag(places[done]):
             done += 1
-        for j in range(added):
-            prefetch(keys.rows + new[min(j + AHEAD, added - 1)] * keys.stride)
-            prefetch(row + AHEAD * stride)
-            row[0] = hashes[new[j]] & mask
-            copy_words(row + 1, <const uint64_t*>(keys.rows + new[j] * keys.stride), keys.width)
-            for word in range(1 + keys.width, stride):
-                row[word] = 0
-            row += stride
-        self.size += added
+        self.append(hashes, mask, keys, new, added)
         return done
+
+    cdef inline void append(self, const uint64_t* hashes, uint64_t mask, Keys keys, const uint32_t* new,
+                            Py_ssize_t count) noexcept nogil:
+        cdef Py_ssize_t j, word, short_size = self.short_size, stride = self.cells.shape[1]
+        cdef bint shortens = self.short_cells.shape[0] > 0 and keys.width == 4
+        cdef uint64_t high = self.prefix[0], low = self.prefix[1]
+        cdef uint64_t* short_rows = &self.short_cells[0, 0]
+        cdef uint64_t* row = &self.cells[0, 0] + (self.size - short_size) * stride
+        cdef const uint64_t* key
+        for j in range(count):
+            prefetch(keys.rows + new[j] * keys.stride + 8)
+        for j in range(count):
+            key = <const uint64_t*>(keys.rows + new[j] * keys.stride)
+            if shortens and not (key[0] ^ high) | (key[2] ^ high) | ((key[1] ^ low) | (key[3] ^ low)) << 32:
+                short_rows[2 * short_size] = hashes[new[j]] & mask
+                short_rows[2 * short_size + 1] = key[1] >> 32 | key[3] >> 32 << 32
+                short_size += 1
+            else:
+                row[0] = hashes[new[j]] & mask
+                for word in range(stride - 1):
+                    row[1 + word] = key[word] if word < keys.width else 0
+                row += stride
+        self.size, self.short_size = self.size + count, short_size
 
     cdef inline bint has_tag(self, Place place) noexcept nogil:
         while not match_eight(self.index.tags + place.slot, place.tag):
@@ -234,26 +272,10 @@ cdef class SampleTable:
         """Forget the hashes above `limit`."""
         if limit >= self.limit:
             return
-        cdef Py_ssize_t i, j, length, start = 0, kept = 0, stride = self.cells.shape[1]
-        cdef uint64_t* cells = &self.cells[0, 0]
-        cdef Index index = self.index
-        cdef Place places[SHORT_CHUNK]
-        cdef uint64_t key_hash
-        cdef uint32_t slot
+        cdef uint32_t* row_numbers = NULL if self.holds_keys else &self.row_numbers[0]
+        cdef Py_ssize_t others = self.size - self.short_size
         with nogil:
-            memset(index.tags, 0, 4 * (<size_t>index.last_slot + 1))
-            while start < self.size:
-                length = 0
-                for i in range(start, min(start + SHORT_CHUNK, self.size)):
-                    key_hash = cells[(kept + length) * stride] = cells[i * stride]
-                    copy_words(cells + (kept + length) * stride + 1, cells + i * stride + 1, stride - 1)
-                    length += key_hash <= limit
-                for j in range(length):
-                    places[j] = place_of(index, cells[(kept + j) * stride])
-                    prefetch(index.tags + places[j].slot)
-                for j in range(length):
-                    slot = claim_slot(index, places[j])
-                    if not self.holds_keys:
-                        self.row_numbers[slot] = <uint32_t>(kept + j)
-                start, kept = start + SHORT_CHUNK, kept + length
-        self.size, self.limit = kept, limit
+            memset(self.index.tags, 0, 4 * (<size_t>self.index.last_slot + 1))
+            others = keep_rows(&self.cells[0, 0], others, self.cells.shape[1], limit, self.index, row_numbers)
+            self.short_size = keep_rows(&self.short_cells[0, 0], self.short_size, 2, limit, self.index, NULL)
+        self.size, self.limit = others + self.short_size, limit

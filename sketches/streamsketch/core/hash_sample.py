@@ -1,4 +1,4 @@
-from fractions import Fraction
+from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,6 +8,7 @@ from streamsketch.core.codec import State, StateReader
 
 ALL_HASHES = 2**64 - 1
 MAX_SAMPLE_SIZE = 2**28
+_KEYS_AT_ONCE = 8192
 _FIRST_ROOM, _GROWTH = 256, 32  # so that a short stream does not pay for clearing the whole table
 
 
@@ -19,13 +20,24 @@ class HashSample:
     """
 
     def __init__(
-        self, capacity: int, shrink: Fraction, *, weighted: bool = False, key_words: int = 0, bits: int = 64
+        self,
+        capacity: int,
+        shrink: tuple[int, int],
+        *,
+        weighted: bool = False,
+        key_words: int = 0,
+        prefix: bytes = b"",
+        bits: int = 64,
     ) -> None:
-        """Each hash has as its payload the sum of its weights, or its key, or nothing."""
+        """The factor is a numerator and a denominator. With each hash goes the sum of its weights, its key, or nothing.
+
+        Keys of four words take less room if both their halves start with the 12 bytes of `prefix`.
+        """
+        self._weighted, self._key_words, self._prefix = weighted, key_words, prefix
         self._capacity, self._shrink = capacity, shrink
         self._dropped_bits = 64 - bits
         self._mask = ALL_HASHES >> self._dropped_bits << self._dropped_bits
-        self._table = SampleTable(min(capacity, _FIRST_ROOM), key_words or weighted, key_words > 0, ALL_HASHES)
+        self._table = self._new_table(min(capacity, _FIRST_ROOM), ALL_HASHES)
 
     @staticmethod
     def memory_bytes(capacity: int, *, weighted: bool = False, key_words: int = 0) -> int:
@@ -50,16 +62,28 @@ class HashSample:
 
     @property
     def hashes(self) -> NDArray[np.uint64]:
-        return self._table.rows[: len(self), 0]
-
-    @property
-    def payload(self) -> NDArray[np.uint64]:
-        return self._table.rows[: len(self), 1:]
+        rows, short_rows = self._rows()
+        return np.concatenate([rows[:, 0], short_rows[:, 0]])
 
     @property
     def weights(self) -> NDArray[np.int64]:
-        """The payload of a sample that was given weights."""
-        return self.payload[:, 0].astype(np.int64)
+        return self._rows()[0][:, 1].astype(np.int64)
+
+    def keys(self, places: NDArray[np.intp], words: slice = slice(None)) -> NDArray[np.uint64]:
+        """Some words of the keys at some places of `hashes`."""
+        rows, short_rows = self._rows()
+        keys, is_short = np.empty((len(places), self._key_words), np.uint64)[:, words], places >= len(rows)
+        keys[~is_short] = rows[places[~is_short], 1:][:, words]
+        if len(short_rows):
+            keys[is_short] = self._lengthened(short_rows[places[is_short] - len(rows)], words)
+        return keys
+
+    def all_keys(self, words: slice = slice(None)) -> Iterator[NDArray[np.uint64]]:
+        """The same for all places, some at a time."""
+        rows, short_rows = self._rows()
+        yield rows[:, 1:][:, words]
+        for start in range(0, len(short_rows), _KEYS_AT_ONCE):
+            yield self._lengthened(short_rows[start : start + _KEYS_AT_ONCE], words)
 
     def candidates(self, hashes: NDArray[np.uint64]) -> NDArray[np.uint32]:
         """The places of the hashes that are within the limit, for a caller that has more to ask of each."""
@@ -74,7 +98,7 @@ class HashSample:
         """Add hashes, but none whose weight is zero."""
         done = 0
         while (done := self._add(hashes, weights, keys, done)) < len(hashes):
-            self._table.lower_limit(int(self._table.limit * self._shrink))
+            self._table.lower_limit(self.limit * self._shrink[0] // self._shrink[1])
 
     def fill(self, hashes: NDArray[np.uint64], weights: NDArray[np.int64] | None = None) -> int:
         """Add hashes for as long as that leaves the limit alone, and return how many were taken."""
@@ -82,14 +106,15 @@ class HashSample:
 
     def merge(self, other: "HashSample") -> None:
         """For samples whose payload is a weight, or nothing."""
-        hashes, weights = other.hashes.copy(), other.weights if other.payload.shape[1] else None
+        hashes, weights = other.hashes, other.weights if other._weighted else None
         self._table.lower_limit(other.limit)
         self.add(hashes, weights)
 
-    def widen(self, payload_words: int) -> None:
+    def widen(self, key_words: int) -> None:
         """Make room for longer keys."""
-        if payload_words > self.payload.shape[1]:
-            self._rebuild(len(self._table.rows), payload_words)
+        if key_words > self._key_words:
+            self._key_words = key_words
+            self._rebuild(len(self._table.rows))
 
     def _add(
         self, hashes: NDArray[np.uint64], weights: NDArray[np.int64] | None, keys: NDArray[np.uint64] | None, done: int
@@ -97,27 +122,38 @@ class HashSample:
         while (done := self._table.add(hashes, self._mask, weights, keys, done)) < len(hashes):
             if len(self) == self._capacity:
                 break
-            self._rebuild(min(len(self) * _GROWTH, self._capacity), self.payload.shape[1])
+            self._rebuild(min(len(self) * _GROWTH, self._capacity))
         return done
 
-    def _rebuild(self, room: int, payload_words: int) -> None:
-        hashes, payload, holds_keys = self.hashes.copy(), self.payload, self._table.holds_keys
-        weights = self.weights if payload_words and not holds_keys else None
-        self._table = SampleTable(room, payload_words, holds_keys, self.limit)
-        self._table.add(hashes, ALL_HASHES, weights, payload if holds_keys else None, 0)
+    def _rows(self) -> tuple[NDArray[np.uint64], NDArray[np.uint64]]:
+        table = self._table
+        return table.rows[: table.size - table.short_size], table.short_rows[: table.short_size]
+
+    def _lengthened(self, short_rows: NDArray[np.uint64], words: slice) -> NDArray[np.uint64]:
+        lanes = np.tile(np.frombuffer(self._prefix + bytes(4), np.uint32), (len(short_rows), 2))
+        lanes[:, 3], lanes[:, 7] = short_rows.view(np.uint32)[:, 2:].T
+        return lanes.view(np.uint64)[:, words]
+
+    def _new_table(self, room: int, limit: int) -> SampleTable:
+        return SampleTable(room, self._key_words or self._weighted, self._key_words > 0, self._prefix, limit)
+
+    def _rebuild(self, room: int) -> None:
+        table, weights = self._new_table(room, self.limit), self.weights if self._weighted else None
+        table.add(self.hashes, ALL_HASHES, weights, np.concatenate([*self.all_keys()]) if self._key_words else None, 0)
+        self._table = table
 
     def state(self) -> State:
-        order = np.argsort(self.hashes)
-        gaps = np.diff(self.hashes[order] >> np.uint64(self._dropped_bits), prepend=np.uint64(0))
+        order = np.argsort(hashes := self.hashes)
+        gaps = np.diff(hashes[order] >> np.uint64(self._dropped_bits), prepend=np.uint64(0))
         state: State = {"limit": self.limit, "gaps": gaps}
-        if self.payload.shape[1]:
+        if self._weighted:
             state["weights"] = self.weights[order]
         return state
 
     def restore(self, state: StateReader) -> None:
         self._table.lower_limit(state.integer("limit", 0, ALL_HASHES))
         gaps = state.array("gaps", np.uint64, (range(self._capacity + 1),))
-        weights = state.array("weights", np.int64, gaps.shape, least=1) if self.payload.shape[1] else None
+        weights = state.array("weights", np.int64, gaps.shape, least=1) if self._weighted else None
         self.add(np.cumsum(gaps, dtype=np.uint64) << np.uint64(self._dropped_bits), weights)
         if len(self) != len(gaps):
             raise state.fault("gaps", "has hashes that repeat or are over the limit")

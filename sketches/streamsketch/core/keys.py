@@ -152,6 +152,23 @@ def is_among(values: NDArray[np.uint64], ordered: NDArray[np.uint64]) -> NDArray
     return np.asarray(ordered.take(np.searchsorted(ordered, values), mode="clip") == values)
 
 
+def places_among(hashes: NDArray[np.uint64], ordered: NDArray[np.uint64]) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    """The rows of the hashes that are among some distinct, sorted ones, and where each is among them."""
+    if len(hashes) < 4096:
+        rows = np.flatnonzero(is_among(hashes, ordered))
+        return rows, np.searchsorted(ordered, hashes[rows])
+    # A table by 16 bits of the hashes spares most of them the binary search.
+    guesses = np.full(1 << 16, -1, np.intp)
+    guesses[ordered.astype(np.uint16)] = np.arange(len(ordered))
+    rows = np.flatnonzero((guesses >= 0).take(hashes.astype(np.uint16)))
+    hashes = hashes.take(rows)
+    places = guesses.take(hashes.astype(np.uint16))
+    wrong = np.flatnonzero(ordered.take(places) != hashes)
+    places[wrong] = np.searchsorted(ordered, hashes[wrong])
+    absent = wrong[ordered.take(places[wrong], mode="clip") != hashes[wrong]]
+    return np.delete(rows, absent), np.delete(places, absent)
+
+
 def _sortable(words: NDArray[np.uint64]) -> NDArray[Any]:
     if words.shape[1] == 1:
         return words[:, 0].byteswap()

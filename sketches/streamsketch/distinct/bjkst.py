@@ -1,5 +1,4 @@
 import math
-from fractions import Fraction
 from typing import Self
 
 from streamsketch.core.codec import State, StateReader
@@ -27,7 +26,7 @@ class BJKST(Sketch):
         self.capacity = whole("capacity", capacity, 2)
         self.seed = hash_seed(seed)
         self._check_memory()
-        self._bucket = HashSample(whole("capacity", capacity, 2, MAX_SAMPLE_SIZE), Fraction(1, 2))
+        self._bucket = HashSample(whole("capacity", capacity, 2, MAX_SAMPLE_SIZE), (1, 2))
 
     @classmethod
     def for_error(cls, epsilon: float, delta: float = 0.01, *, seed: int = 0) -> Self:

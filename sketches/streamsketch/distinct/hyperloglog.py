@@ -1,5 +1,4 @@
 import math
-from fractions import Fraction
 from typing import Self
 
 import numpy as np
@@ -35,7 +34,7 @@ class HyperLogLog(Sketch):
         self.exact_keys = whole("exact_keys", exact_keys, 1, MAX_SAMPLE_SIZE)
         self.seed = hash_seed(seed)
         self._check_memory()
-        self._seen: HashSample | NDArray[np.uint8] = HashSample(self.exact_keys, Fraction(1, 2))
+        self._seen: HashSample | NDArray[np.uint8] = HashSample(self.exact_keys, (1, 2))
 
     @classmethod
     def for_error(cls, epsilon: float, delta: float = 0.01, *, seed: int = 0) -> Self:
@@ -68,13 +67,13 @@ class HyperLogLog(Sketch):
 
     def _registers(self) -> NDArray[np.uint8]:
         if isinstance(self._seen, HashSample):
-            hashes, self._seen = self._seen.hashes.copy(), np.zeros(1 << self.precision, np.uint8)
+            hashes, self._seen = self._seen.hashes, np.zeros(1 << self.precision, np.uint8)
             raise_registers(self._seen, hashes)
         return self._seen
 
     def _merge(self, other: Self) -> None:
         if isinstance(other._seen, HashSample):
-            self._add(other._seen.hashes.copy())
+            self._add(other._seen.hashes)
         else:
             join_registers(self._registers(), other._seen)
 

@@ -1,5 +1,7 @@
 """The lasting part of a SpreaderSketch: for each of the widest keys, a sample of its peers."""
 
+from bisect import bisect_left
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
@@ -13,9 +15,9 @@ from streamsketch.core.keys import (
     KeyBatch,
     KeyType,
     distinct_rows,
-    is_among,
     joined_rows,
     keys_state,
+    places_among,
     restore_keys,
     widened,
 )
@@ -26,6 +28,7 @@ MAX_KEYS = 1 << 22
 _RANK_MASK = np.uint64(ALL_RANKS - 1)
 _OWNER_SHIFT = np.uint64(RANK_BITS)
 _MAX_MISSED = 2**60
+_ENTRIES_AT_ONCE = 16384  # which keeps the arrays in between small
 _FRACTION_BITS = 18  # that a rank keeps after its first, once its key's peers are only a sample
 
 
@@ -49,15 +52,27 @@ class PeerLists:
         return cls(KeyBatch(none.reshape(0, 1), KeyType()), none, np.empty(0, np.int64), none, 0)
 
     @classmethod
-    def of_sample(cls, keys: KeyBatch, pair_hashes: NDArray[np.uint64], limit: int, most_keys: int, seed: int) -> Self:
-        """From the distinct pairs whose hash is at most `limit`, each with its key."""
+    def of_sample(
+        cls,
+        key_hashes: NDArray[np.uint64],
+        keys_at: Callable[[NDArray[np.intp]], KeyBatch],
+        pair_hashes: NDArray[np.uint64],
+        limit: int,
+        most_keys: int,
+    ) -> Self:
+        """From the distinct pairs whose hash is at most `limit`. `keys_at` gives the keys of some of them."""
         rank_limit = max((limit + 1) >> (64 - RANK_BITS), 1)
-        rows, runner_up = _rows_of_commonest(keys.hashes(seed), most_keys)
-        _, first, owners = np.unique(keys.hashes(seed)[rows], return_index=True, return_inverse=True)
-        words, by_bytes = distinct_rows(keys.words[rows[first]])
-        ranks = pair_hashes[rows] >> np.uint64(64 - RANK_BITS)
+        chosen, runner_up = _commonest(key_hashes, most_keys)
+        rows, owners = places_among(key_hashes, chosen)
+        examples = np.empty(len(chosen), np.intp)
+        examples[owners[::-1]] = rows[::-1]
+        keys = keys_at(examples)
+        words, by_bytes = distinct_rows(keys.words)
         limits = np.full(len(words), rank_limit, np.uint64)
-        entries = _canonical(by_bytes[owners].astype(np.uint64) << _OWNER_SHIFT | ranks, limits)
+        entries = (by_bytes.astype(np.uint64) << _OWNER_SHIFT).take(owners)
+        entries |= pair_hashes.take(rows) >> np.uint64(64 - RANK_BITS)
+        del rows, owners
+        entries = _canonical(entries, limits)
         rate = rank_limit / ALL_RANKS
         unlisted = runner_up if rate == 1 else int(population_bounds(runner_up, rate)[1])
         return cls(KeyBatch(words, keys.type), limits, np.zeros(len(words), np.int64), entries, unlisted)
@@ -169,12 +184,17 @@ def _run_starts(ordered: NDArray[np.uint64]) -> NDArray[np.bool_]:
 
 def _canonical(entries: NDArray[np.uint64], limits: NDArray[np.uint64]) -> NDArray[np.uint64]:
     """Sorted, without repeats, within their limits, and rounded where the key is sampled, which halves their bytes."""
-    if (limits < ALL_RANKS).any():
-        ranks, their_limits = entries & _RANK_MASK, limits.take((entries >> _OWNER_SHIFT).view(np.int64))
-        shifts = _spare_bits(ranks) * (their_limits < ALL_RANKS)
-        entries = (entries >> shifts << shifts)[ranks < their_limits]
+    if (limits < ALL_RANKS).any() and len(entries):
+        parts = np.split(entries, range(_ENTRIES_AT_ONCE, len(entries), _ENTRIES_AT_ONCE))
+        entries = np.concatenate([_rounded(part, limits) for part in parts])
     ordered = np.sort(entries)  # np.unique hashes, and is several times slower on these
     return ordered[_run_starts(ordered)]
+
+
+def _rounded(entries: NDArray[np.uint64], limits: NDArray[np.uint64]) -> NDArray[np.uint64]:
+    ranks, their_limits = entries & _RANK_MASK, limits.take((entries >> _OWNER_SHIFT).view(np.int64))
+    shifts = _spare_bits(ranks) * (their_limits < ALL_RANKS)
+    return np.asarray((entries >> shifts << shifts)[ranks < their_limits])
 
 
 def _spare_bits(ranks: NDArray[np.uint64]) -> NDArray[np.uint64]:
@@ -193,24 +213,23 @@ def _from_codes(codes: NDArray[np.uint64]) -> NDArray[np.uint64]:
     return np.asarray(np.minimum(codes - (shifts << _FRACTION_BITS), ALL_RANKS) << shifts, np.uint64)
 
 
-def _rows_of_commonest(hashes: NDArray[np.uint64], count: int) -> tuple[NDArray[np.intp], int]:
-    """The rows that hold the `count` commonest hashes, and how common the next one is."""
-    if len(hashes) <= count:
-        return np.arange(len(hashes)), 0
+def _commonest(hashes: NDArray[np.uint64], count: int) -> tuple[NDArray[np.uint64], int]:
+    """The `count` commonest hashes in ascending order, and how common the next one is."""
     ordered = np.sort(hashes)
-    starts = np.flatnonzero(_run_starts(ordered))
-    if len(starts) <= count:
-        return np.arange(len(hashes)), 0
-    repeats = np.diff(starts, append=len(ordered))
-    runner_up = int(np.sort(repeats)[-count - 1])  # np.partition is many times slower on so many ties
-    above = np.flatnonzero(repeats > runner_up)
-    tied = np.flatnonzero(repeats == runner_up)[: count - len(above)]
-    chosen = np.sort(ordered[starts[np.concatenate([above, tied])]])
-    # A table of 16 bits of each chosen hash spares most rows the binary search.
-    likely = np.zeros(1 << 16, bool)
-    likely[chosen.astype(np.uint16)] = True
-    rows = np.flatnonzero(likely[hashes.astype(np.uint16)])
-    return rows[is_among(hashes[rows], chosen)], runner_up
+    distinct = _run_starts(ordered)
+    if np.count_nonzero(distinct) <= count:
+        return ordered[distinct], 0
+
+    def beyond(repeats: int) -> NDArray[np.bool_]:
+        """The first rows of the hashes that occur more than so often."""
+        return np.asarray(distinct[:-repeats] & (ordered[repeats:] == ordered[:-repeats])) if repeats else distinct
+
+    # No more than `count` hashes can occur over len / count times.
+    candidates = range(1, len(ordered) // count + 1)
+    runner_up = 1 + bisect_left(candidates, True, key=lambda repeats: np.count_nonzero(beyond(repeats)) <= count)
+    above, tied = np.flatnonzero(beyond(runner_up)), beyond(runner_up - 1)
+    tied[above] = False
+    return np.sort(ordered[np.concatenate([above, np.flatnonzero(tied)[: count - len(above)]])]), runner_up
 
 
 def _quotas(wanted: NDArray[np.int64], budget: int) -> NDArray[np.int64]:

@@ -1,5 +1,4 @@
 import math
-from fractions import Fraction
 from typing import Any, Self
 
 import numpy as np
@@ -63,7 +62,7 @@ class SpreaderSketch(Sketch):
         whole("sample_size", sample_size, 4, MAX_SAMPLE_SIZE)
         whole("capacity", capacity, 1, MAX_KEYS)
         self._sample: HashSample | None = None  # of the updates since the last merge or `compact`
-        self._key_words: slice | None = None  # of the sample's payload, if it is shared
+        self._key_words: slice | None = None  # of the sample's keys, if it is shared
         self._lists = PeerLists.empty()
 
     @classmethod
@@ -91,16 +90,16 @@ class SpreaderSketch(Sketch):
         self._sample.widen(self._width)
         self._sample.add(hashes, checked.values if checked and checked.any_zero else None, batch.words)
 
-    def new_sample(self, payload_bytes: int) -> HashSample:
+    def new_sample(self, key_bytes: int, prefix: bytes = b"") -> HashSample:
         """For a caller that samples the pairs itself, once for several sketches."""
-        return HashSample(self.sample_size, Fraction(2, 3), key_words=words_for(payload_bytes))
+        return HashSample(self.sample_size, (2, 3), key_words=words_for(key_bytes), prefix=prefix)
 
     def adopt_sample(self, sample: HashSample, key_words: slice, key_type: KeyType) -> None:
-        """Take in the pairs of a `new_sample` that no longer changes, whose payload has each key in `key_words`."""
+        """Take in the pairs of a `new_sample` that no longer changes, whose keys hold ours in `key_words`."""
         self._key_type = self._key_type.joined(key_type)
         self.compact()
         self._sample, self._key_words = sample, key_words
-        self._width = max(self._width, sample.payload[:, key_words].shape[1])
+        self._width = max(self._width, key_words.stop - key_words.start)
 
     def top(self, count: int = 10, *, above: float = 0) -> list[KeyFigure]:
         """The keys with the most peers first, of those that certainly have more than `above`.
@@ -124,10 +123,15 @@ class SpreaderSketch(Sketch):
         return lists.trimmed(self.capacity, self.peers_per_key, self._most_entries)
 
     def _current(self) -> PeerLists:
-        if self._sample is None or not len(self._sample):
+        sample, words = self._sample, self._key_words or slice(None)
+        if sample is None or not len(sample):
             return self._lists
-        keys = KeyBatch(self._sample.payload[:, self._key_words or slice(None)], self._key_type)
-        fresh = PeerLists.of_sample(keys, self._sample.hashes, self._sample.limit, self.capacity, self.seed)
+
+        def keys_at(places: NDArray[np.intp]) -> KeyBatch:
+            return KeyBatch(sample.keys(places, words), self._key_type)
+
+        hashes = np.concatenate([KeyBatch(keys, self._key_type).hashes(self.seed) for keys in sample.all_keys(words)])
+        fresh = PeerLists.of_sample(hashes, keys_at, sample.hashes, sample.limit, self.capacity)
         return self._trimmed(fresh.union(self._lists) if len(self._lists.keys) or self._lists.unlisted else fresh)
 
     def _merge(self, other: Self) -> None:

@@ -1,5 +1,4 @@
 import math
-from fractions import Fraction
 from typing import Self
 
 import numpy as np
@@ -48,7 +47,7 @@ class EntropySketch(Sketch):
         self._check_memory()
         self.total = 0
         capacity = whole("sample_size", sample_size, 2, MAX_SAMPLE_SIZE)
-        self._sample = HashSample(capacity, Fraction(3, 4), weighted=True, bits=HASH_BITS)
+        self._sample = HashSample(capacity, (3, 4), weighted=True, bits=HASH_BITS)
         self._loads: NDArray[np.int64] | None = None  # not kept while the sample holds every key
 
     @classmethod
@@ -93,7 +92,7 @@ class EntropySketch(Sketch):
     def _bucket_loads(self) -> NDArray[np.int64]:
         if self._loads is None:
             self._loads = np.zeros(self.buckets, np.int64)
-            add_to_buckets(self._loads, self._sample.hashes.copy(), BUCKET_SHIFT, self._sample.weights)
+            add_to_buckets(self._loads, self._sample.hashes, BUCKET_SHIFT, self._sample.weights)
         return self._loads
 
     def _merge(self, other: Self) -> None:
@@ -101,7 +100,7 @@ class EntropySketch(Sketch):
         if self._heavy and other._heavy:
             self._heavy.merge(other._heavy)
         if other._loads is None:
-            self._add(other._sample.hashes.copy(), other._sample.weights)
+            self._add(other._sample.hashes, other._sample.weights)
         else:
             self._loads = self._bucket_loads() + other._loads
             self._sample.merge(other._sample)

@@ -61,5 +61,6 @@ class TurnstileSpreader(TurnstileSketch):
         if self._lists is None:
             entries, depth = self._useful_sample()
             keys, limit = KeyBatch(entries.items[:, :-1], self._key_type), (2**64 >> depth) - 1
-            self._lists = PeerLists.of_sample(keys, entries.hashes, limit, max(self.capacity, EXACT_KEYS), self.seed)
+            most = max(self.capacity, EXACT_KEYS)
+            self._lists = PeerLists.of_sample(keys.hashes(self.seed), keys.__getitem__, entries.hashes, limit, most)
         return self._lists

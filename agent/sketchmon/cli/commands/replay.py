@@ -79,6 +79,7 @@ def command(
             for closed in agent.replay(replay):
                 with progress.hidden():
                     printer.print(closed)
+                del closed  # or it would keep the window before it in memory until the next one closes
         report_problems(replay)
         if signals:
             ctx.exit(128 + signals[0])
