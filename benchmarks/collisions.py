@@ -7,7 +7,6 @@ written to a temporary folder and only ever read. Times are CPU time without sta
 """
 
 import argparse
-import math
 import struct
 import sys
 import tempfile
@@ -44,7 +43,7 @@ def _salts(start, count=4):
     return _scramble(np.arange(1, count + 1, dtype=np.uint64) * np.uint64(_GOLDEN) + np.uint64(start)).tolist()
 
 
-_KEY_SALTS, _HANDSHAKE_SALTS = _salts(0), _salts(_WORD - 1)
+_KEY_SALTS, _HANDSHAKE_SALTS = _salts(0), [salt | 1 for salt in _salts(_WORD - 1, 3)]
 _TURNSTILE_SALT = _salts(_salts(0, 35)[-1])[0]
 
 
@@ -62,7 +61,12 @@ def with_hashes(hashes):
     return _addresses(_KEY_SALTS[0] ^ 1, products ^ np.uint64(_KEY_SALTS[1]))
 
 
-def _with_pair_hashes(source_hashes, pair_hashes):
+def with_pair_hashes(source_hashes, pair_hashes):
+    products = _unscramble(pair_hashes) - _unscramble(source_hashes) + np.uint64(_fold(*_KEY_SALTS[2:]))
+    return with_hashes(source_hashes), _addresses(_KEY_SALTS[2] ^ 1, products ^ np.uint64(_KEY_SALTS[3]))
+
+
+def _with_turnstile_pair_hashes(source_hashes, pair_hashes):
     destination_hashes = (_unscramble(pair_hashes) - source_hashes) * np.uint64(pow(_GOLDEN, -1, _WORD))
     return with_hashes(source_hashes), with_hashes(destination_hashes)
 
@@ -103,7 +107,7 @@ def always_sampled(rng, count):
 
 def always_sampled_pairs(rng, count):
     rows = rng.integers(200_000, size=count)
-    return _with_pair_hashes(_random(rng, 200_000)[rows], (_random(rng, 200_000) >> 40)[rows])
+    return with_pair_hashes(_random(rng, 200_000)[rows], (_random(rng, 200_000) >> 40)[rows])
 
 
 def falling_hashes(rng, count):
@@ -111,22 +115,30 @@ def falling_hashes(rng, count):
 
 
 def falling_pair_hashes(rng, count):
-    return _with_pair_hashes(_falling(rng, count, 46), _falling(rng, count, 40))
+    return with_pair_hashes(_falling(rng, count, 46), _falling(rng, count, 40))
+
+
+def falling_turnstile_pair_hashes(rng, count):
+    return _with_turnstile_pair_hashes(_falling(rng, count, 46), _falling(rng, count, 40))
+
+
+def _with_connection_hashes(rng, hashes):
+    """As in `with_hashes`, for each end. The two ends' hashes are added."""
+    near = _random(rng, len(hashes))
+    first, second, third = _HANDSHAKE_SALTS
+    ports = (int.from_bytes(port.to_bytes(2), "little") for port in (SOURCE_PORT, DESTINATION_PORT))
+    return tuple(
+        _addresses((1 - port * third) % _WORD ^ first, wanted ^ np.uint64(second))
+        for port, wanted in zip(ports, (near, hashes - near), strict=True)
+    )
 
 
 def equal_connections(rng, count):
-    return _addresses(_HANDSHAKE_SALTS[0], _random(rng, count)), _addresses(_HANDSHAKE_SALTS[0], _random(rng, count))
+    return _with_connection_hashes(rng, np.zeros(count, np.uint64))
 
 
 def falling_connections(rng, count):
-    """A connection's hash cannot be inverted, so these are the lowest quarter of all pairs of some ends."""
-    ends = with_hashes(_random(rng, 2 * math.isqrt(count) + 2)).tolist()
-    ports = [int.from_bytes(port.to_bytes(2), "little") for port in (SOURCE_PORT, DESTINATION_PORT)]
-    first, second, third, fourth = _HANDSHAKE_SALTS
-    inner = [_fold(high ^ first, low ^ second) ^ third for high, low in ends]
-    near, far = (np.array([_fold(value, port ^ fourth) for value in inner], np.uint64) for port in ports)
-    rows, ends = np.argsort(_scramble(near[:, None] + far).ravel())[:count][::-1], np.array(ends, np.uint64)
-    return ends[rows // len(ends)], ends[rows % len(ends)]
+    return _with_connection_hashes(rng, _falling(rng, count, 20))
 
 
 ATTACKS = [
@@ -138,6 +150,7 @@ ATTACKS = [
     always_sampled_pairs,
     falling_hashes,
     falling_pair_hashes,
+    falling_turnstile_pair_hashes,
     equal_connections,
     falling_connections,
 ]

@@ -10,6 +10,7 @@ import time
 
 from sketchmon import Config
 from sketchmon.flows.updates import FlowUpdates
+from sketchmon.monitors.feed import Feed
 from sketchmon.monitors.monitor_set import MonitorSet, SketchSettings, memory_by_monitor
 from sketchmon.monitors.spaces import KeyRange
 from sketchmon.replay import Replay
@@ -44,10 +45,11 @@ def first_batches(capture: str, packets: int) -> list[FlowUpdates]:
 
 
 def window_of(batches: list[FlowUpdates], section: str) -> Window:
-    monitors, counts = MonitorSet(SketchSettings.of(Config.from_yaml(f"monitors: {{{section}}}"))), Counts()
+    feed, counts = Feed(MonitorSet(SketchSettings.of(Config.from_yaml(f"monitors: {{{section}}}")))), Counts()
     for batch in batches:
-        monitors.update(batch[:])  # a view, which does not remember the keys and hashes of an earlier run
+        feed.add(batch[:])  # a view, which does not remember the keys and hashes of an earlier run
         counts += Counts.of(batch)
+    monitors = feed.finish()
     monitors.compact()
     return Window(0, 1, counts, monitors, Origin("benchmark", ()))
 

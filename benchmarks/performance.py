@@ -12,21 +12,32 @@ import sys
 import tempfile
 import time
 from collections import Counter
-from contextlib import suppress
+from contextlib import ExitStack, suppress
+from inspect import isgeneratorfunction
 from itertools import pairwise
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import psutil
 
-import streamsketch
 from benchmarks import workloads
+from benchmarks.library import library
 from sketchmon import Agent, Config, Replay, write_snapshot
+from sketchmon.cli.allocator import keep_freed_memory
 from sketchmon.flows.combiner import FlowCombiner
 from sketchmon.flows.handshakes import HandshakeTracker
-from sketchmon.monitors.monitor import ReportScope
-from sketchmon.monitors.monitor_set import MonitorSet, SketchSettings
+from sketchmon.flows.key_sums import KeySums
+from sketchmon.monitors.distinct import DistinctMonitor
+from sketchmon.monitors.entropy import EntropyMonitor
+from sketchmon.monitors.half_open import HalfOpenMonitor
+from sketchmon.monitors.prefixes import PrefixMonitor
+from sketchmon.monitors.probes import ProbeMonitor
+from sketchmon.monitors.spreaders import SpreaderMonitor
+from sketchmon.monitors.top import TopMonitor
+from sketchmon.monitors.traffic import TrafficMonitor
 from sketchmon.windows import snapshot
+from sketchmon.windows.rotation import Rotation
 from tests import tools
 from tests.traffic import SKETCHMON, SYN, spread, tcp
 
@@ -150,51 +161,59 @@ def accuracy(folder):
             row(f"× {factor}", workload, *sizes, *(f"{error:.2%}" for error in np.mean(measured, axis=0)))
 
 
+STAGES = {
+    "reading and decoding": [(Replay, "updates")],
+    "totals, times and `traffic`": [(Rotation, "feed"), (TrafficMonitor, "update")],
+    "`half_open`": [(HandshakeTracker, "follow"), (HandshakeTracker, "still_open"), (HalfOpenMonitor, "add")],
+    "summing flows": [(FlowCombiner, "add")],
+    "hashing and summing keys": [(KeySums, "add")],
+    "`top`": [(TopMonitor, "add_sums")],
+    "`distinct`": [(DistinctMonitor, "add_sums")],
+    "`entropy`": [(EntropyMonitor, "add_sums")],
+    "`spreaders`": [(SpreaderMonitor, "update")],
+    "`probes`": [(ProbeMonitor, "update")],
+    "`prefixes`": [(PrefixMonitor, "update"), (PrefixMonitor, "add_sums")],
+    "alerts, closing and reporting": [],
+}
+
+
 def stage_times(path):
-    config, times, combiner = Config(), Counter(), FlowCombiner()
-    monitors, tracker = (
-        MonitorSet(SketchSettings.of(config)),
-        HandshakeTracker(config.monitors.half_open.connections, 0),
-    )
-    last = time.process_time()
+    """Of a real replay. Time counts for the innermost stage that is running, and otherwise for the last."""
+    times, running, last = Counter(), [[*STAGES][-1]], time.process_time()
 
-    def lap(stage):
+    def timed(stage, call):
         nonlocal last
-        times[stage] += time.process_time() - last
+        times[running[-1]] += time.process_time() - last
+        running.append(stage)
         last = time.process_time()
+        try:
+            return call()
+        finally:
+            times[running.pop()] += time.process_time() - last
+            last = time.process_time()
 
-    def by_flow(batches):
-        for combined in batches:
-            lap("summing flows")
-            for dimension in monitors.top.dimensions.values():
-                combined.summed(dimension).keys.hashes(config.seed)
-            lap("cutting, summing and hashing keys")
-            for name in ("top", "distinct", "entropy", "spreaders", "probes", "prefixes"):
-                getattr(monitors, name).update(combined)
-                lap(f"`{name}`")
-        lap("summing flows")
+    def wrapped(stage, method):
+        def generator(*arguments):
+            items = method(*arguments)
+            while (item := timed(stage, lambda: next(items, None))) is not None:
+                yield item
 
-    for updates in Replay(path).updates(config.capture, on_gap=lambda: None):
-        lap("reading and decoding")
-        monitors.traffic.update(updates)
-        lap("`traffic`")
-        for changes in tracker.follow(updates, 0, len(updates)):
-            monitors.half_open.add(changes)
-        lap("`half_open`")
-        by_flow(combiner.add(updates))
-    by_flow(combiner.flush())
-    monitors.drain(combiner)
-    monitors.compact()
-    monitors.report(ReportScope(10, False), None)
-    lap("closing and reporting")
+        return generator if isgeneratorfunction(method) else lambda *given: timed(stage, lambda: method(*given))
+
+    with ExitStack() as patches:
+        for stage, methods in STAGES.items():
+            for owner, name in methods:
+                patches.enter_context(patch.object(owner, name, wrapped(stage, getattr(owner, name))))
+        timed(running[0], lambda: [window.report() for window in Agent().replay(path)])
     return times
 
 
 def stages(folder):
-    columns = [stage_times(capture(folder, workload)) for workload in WORKLOADS]
+    keep_freed_memory()
+    runs = [[stage_times(capture(folder, workload)) for _ in range(5)] for workload in WORKLOADS]
     row("Stage, ns a packet", *WORKLOADS, heading=True)
-    for stage in columns[0]:
-        row(stage, *(f"{column[stage] / PACKETS * 1e9:.1f}" for column in columns))
+    for stage in STAGES:
+        row(stage, *(f"{statistics.median(run[stage] for run in each) / PACKETS * 1e9:.1f}" for each in runs))
 
 
 def overheads(folder):
@@ -219,71 +238,6 @@ def overheads(folder):
     with subprocess.Popen(["sh", "-c", script, path], stdout=subprocess.PIPE) as feeder:
         peak = run([SKETCHMON, "replay", "-", "--format", "json"], stdin=feeder.stdout)[1]
     row("Peak memory on the flood ten times over, through a pipe", f"{peak:.0f} MB")
-
-
-def library(_):
-    """datasketches has no batch call for these three, so it gets a list of Python integers."""
-    import datasketches
-
-    keys = workloads.zipf(np.random.default_rng(1), 10**6, 1.0, 2_000_000) * 2654435761 % 2**32
-    listed, (distinct, counts) = keys.tolist(), np.unique(keys, return_counts=True)
-    order = np.argsort(-counts)
-    heavy, exact = distinct[order[:200]].tolist(), counts[order[:200]]
-
-    def heavy_error(estimate):
-        return float(np.mean(abs(np.array([estimate(key) for key in heavy]) / exact - 1)))
-
-    def count_error(estimate):
-        return abs(estimate() / len(distinct) - 1)
-
-    # Its frequent items take 336 KiB: 18 bytes in each of 2^13 slots, and a Python integer for each of 6,144 keys.
-    cases = [
-        (
-            "Frequent items",
-            lambda seed: streamsketch.MisraGries(1700, seed=seed),
-            lambda _: datasketches.frequent_items_sketch(13),
-            heavy_error,
-            1,
-        ),
-        (
-            "HyperLogLog",
-            lambda seed: streamsketch.HyperLogLog(16, seed=seed),
-            lambda _: datasketches.hll_sketch(16),
-            count_error,
-            40,
-        ),
-        (
-            "Count-min",
-            lambda seed: streamsketch.CountMin(4096, 5, seed=seed),
-            lambda seed: datasketches.count_min_sketch(5, 4096, seed),
-            heavy_error,
-            5,
-        ),
-    ]
-    row("Sketch", "Ours, KiB", "Million updates/s", "datasketches", "Ratio", "Error", "datasketches", heading=True)
-    for name, make_ours, make_theirs, error_of, trials in cases:
-        seconds, found = np.zeros(2), []
-        for seed in range(trials):
-            ours, theirs = make_ours(seed), make_theirs(seed)
-            # Its HyperLogLog takes no seed, so each trial shifts the keys instead.
-            shifted = (keys + (seed << 32)).tolist() if error_of is count_error else listed
-            began = time.process_time()
-            for start in range(0, len(keys), 65536):
-                ours.update(keys[start : start + 65536])
-            between, update = time.process_time(), theirs.update
-            for key in shifted:
-                update(key)
-            seconds += between - began, time.process_time() - between
-            found.append([error_of(lambda *key, ours=ours: ours.estimate(*key).value), error_of(theirs.get_estimate)])
-        rates = trials * len(keys) / seconds / 1e6
-        row(
-            name,
-            ours.memory_bytes // 1024,
-            f"{rates[0]:.0f}",
-            f"{rates[1]:.1f}",
-            f"{rates[0] / rates[1]:.1f}",
-            *(f"{error:.3%}" for error in np.mean(found, axis=0)),
-        )
 
 
 TABLES = {table.__name__: table for table in (peers, accuracy, stages, overheads, library)}

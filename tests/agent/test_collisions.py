@@ -27,6 +27,7 @@ def test_the_addresses_do_collide_and_only_under_the_known_seed():
     rng = np.random.default_rng(0)
     wanted = rng.integers(0, 2**64, 100, np.uint64)
     assert (hashes(collisions.with_hashes(wanted)) == wanted).all()
+    assert (hashes(np.hstack(collisions.with_pair_hashes(wanted[::-1], wanted))) == wanted).all()
     sources, _ = collisions.equal_hashes(rng, 100)
     assert (len(set(hashes(sources))), len(set(hashes(sources, seed=1)))) == (1, 100)
     assert len(set(hashes(np.hstack(collisions.equal_flow_hashes(rng, 100))))) == 1
@@ -37,7 +38,7 @@ def test_the_addresses_do_collide_and_only_under_the_known_seed():
 @pytest.mark.parametrize(
     ("attack", "model"),
     [(attack, "insertion") for attack in collisions.ATTACKS]
-    + [(attack, "turnstile") for attack in (collisions.equal_turnstile_hashes, collisions.falling_pair_hashes)],
+    + [(attack, "turnstile") for attack in (collisions.equal_turnstile_hashes, collisions.falling_turnstile_pair_hashes)],
 )
 def test_totals_and_the_bounds_of_heavy_hitters_hold(attack, model):
     rng = np.random.default_rng(1)

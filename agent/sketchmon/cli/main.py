@@ -24,7 +24,9 @@ class _Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in self.list_commands(ctx):
             return None
-        _keep_freed_memory()
+        from sketchmon.cli.allocator import keep_freed_memory
+
+        keep_freed_memory()
         command: click.Command = import_module(f"sketchmon.cli.commands.{cmd_name}").command
         return command
 
@@ -66,16 +68,6 @@ def main() -> None:
         _fail("out of memory; `sketchmon check` tells how much a configuration needs", FAILED)
     finally:
         gc.freeze()  # nor is there any need to look through them on the way out
-
-
-def _keep_freed_memory() -> None:
-    """Or glibc gives each batch's arrays back to the kernel, and faulting them in again takes a sixth of the time."""
-    import ctypes
-
-    trim_threshold, mmap_threshold = -1, -3
-    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
-        mallopt(trim_threshold, 32 << 20)
-        mallopt(mmap_threshold, 3 << 20)
 
 
 def _fail(message: str, status: int) -> None:

@@ -7,6 +7,7 @@ import click
 
 from sketchmon.agent import Agent
 from sketchmon.cli import options
+from sketchmon.cli.allocator import release_freed_memory
 from sketchmon.cli.main import FAILED
 from sketchmon.cli.messages import say
 from sketchmon.cli.output import WindowPrinter, output_options
@@ -15,6 +16,8 @@ from sketchmon.cli.progress import ProgressBar
 from sketchmon.config import Config
 from sketchmon.config.capture import parse_filter
 from sketchmon.replay import Replay
+
+_BUSY_PACKETS = 100_000
 
 
 @click.command()
@@ -79,6 +82,8 @@ def command(
             for closed in agent.replay(replay):
                 with progress.hidden():
                     printer.print(closed)
+                if closed.packets >= _BUSY_PACKETS:
+                    release_freed_memory()
                 del closed  # or it would keep the window before it in memory until the next one closes
         report_problems(replay)
         if signals:
