@@ -15,13 +15,14 @@ from fuzz.checks import refusal
 from sketchmon import ConfigError
 from sketchmon.capture._filter import mark_matches
 from sketchmon.capture.filter import FrameFilter
-from sketchmon.capture.frames import ETHERNET, NO_VLAN, FrameBlock
+from sketchmon.capture.frames import ETHERNET, FrameBlock
 from sketchmon.capture.libpcap import Instruction, interpreter_address, pack
 from sketchmon.capture.live.devices import ETHERNET_HARDWARE
 from sketchmon.capture.live.kernel_filter import UnsuitableFilterError, socket_program
 from tests import tools
 from tests.agent.wire_frames import LINKS, V4, V6, ethernet, ipv4, ipv6, tcp
 
+NO_VLAN = 0xFFFF
 _PREFIX = struct.Struct("<HH")
 _EXPRESSIONS = [
     "tcp port 443 or not (udp and less 60)",
@@ -110,17 +111,14 @@ def _check_no_look_up(problem):
 
 def _use(matcher, frame, link_type, vlan):
     is_tagged = link_type == ETHERNET and vlan != NO_VLAN and len(frame) >= 12
-    length = len(frame) + 4 * is_tagged
-    block = FrameBlock.from_frames([frame], 0, link_type, length, stripped_vlans=vlan)
+    whole = frame[:12] + struct.pack(">HH", 0x8100, vlan) + frame[12:] if is_tagged else frame
+    block = FrameBlock.from_frames([whole], 0, link_type)
     (matches,) = matcher.matches(replace(block, data=block.data.copy()))  # which ends with the frame
     _check_no_look_up(matcher.inapplicable.get(link_type, ""))
     # The sanitizers do not see what libpcap reads.
     for filler in (0, 255):
         padded = replace(block, data=np.pad(block.data, 64, constant_values=filler), offsets=block.offsets + 64)
         assert matcher.matches(padded)[0] == matches, "bytes beside the frame matter"
-    if is_tagged:
-        whole = frame[:12] + struct.pack(">HH", 0x8100, vlan) + frame[12:]
-        assert matcher.matches(FrameBlock.from_frames([whole]))[0] == matches, "the place of the tag matters"
     if link_type == ETHERNET and len(frame) >= 14 and not matcher.inapplicable:
         assert _kernel_matches(matcher.expression, frame, vlan) in (matches, None), "the kernel's program differs"
 

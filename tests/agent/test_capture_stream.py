@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from sketchmon.capture.frames import NO_VLAN, FrameBlock
+from sketchmon.capture.frames import FrameBlock
 from sketchmon.capture.merge import MAX_OVERLAPPING
 from sketchmon.capture.stream import CaptureStream
 from sketchmon.decode.decoder import Decoder
@@ -165,12 +165,11 @@ def test_a_slow_pipe_gives_what_has_arrived(compress, way):
 
 
 def test_blocks_select_and_join_rows():
-    frames = FrameBlock.from_frames([b"a", b"", b"ccc"], times_ns=[1, 2, 3], original_lengths=9, stripped_vlans=7)
+    frames = FrameBlock.from_frames([b"a", b"", b"ccc"], times_ns=[1, 2, 3], original_lengths=9)
     assert [row.frame for row in rows_of(frames[np.array([True, False, True])])] == [b"a", b"ccc"]
     assert Decoder().decode(frames[::-1]).times_ns.tolist() == [3, 2, 1]
     joined = FrameBlock.join([frames[2:], FrameBlock.from_frames([b"dd"], link_types=101)])
     assert rows_of(joined) == [(3, b"ccc", 9, 1), (0, b"dd", 2, 101)]
-    assert joined.stripped_vlans.tolist() == [7, NO_VLAN]
 
 
 @pytest.mark.parametrize("times_ns", [-1, 1.5, [1, 2], 2**63])

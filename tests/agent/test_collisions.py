@@ -38,7 +38,10 @@ def test_the_addresses_do_collide_and_only_under_the_known_seed():
 @pytest.mark.parametrize(
     ("attack", "model"),
     [(attack, "insertion") for attack in collisions.ATTACKS]
-    + [(attack, "turnstile") for attack in (collisions.equal_turnstile_hashes, collisions.falling_turnstile_pair_hashes)],
+    + [
+        (attack, "turnstile")
+        for attack in (collisions.equal_turnstile_hashes, collisions.falling_turnstile_pair_hashes)
+    ],
 )
 def test_totals_and_the_bounds_of_heavy_hitters_hold(attack, model):
     rng = np.random.default_rng(1)

@@ -5,7 +5,7 @@ from ipaddress import ip_address
 import numpy as np
 import pytest
 
-from sketchmon.capture.frames import NO_VLAN, FrameBlock
+from sketchmon.capture.frames import FrameBlock
 from sketchmon.decode.columns import ESCAPED_MAPPED_PREFIX, FLOW_KEY, IPV4_PREFIX, PacketColumns, Status
 from sketchmon.decode.decoder import MAX_REPORTED_LINK_TYPES, TUNNELS, Decoder
 from sketchmon.errors import ConfigError
@@ -159,11 +159,6 @@ def test_icmp(build, protocol):
 def test_a_mapped_address_in_ipv6_is_not_the_ipv4_host():
     key, _ = decode(ethernet(ipv6(tcp(), source="::ffff:192.0.2.1"), 0x86DD))
     assert key["src_ip"] == ESCAPED_MAPPED_PREFIX + bytes([192, 0, 2, 1])
-
-
-@pytest.mark.parametrize(("stripped", "vlan"), [(NO_VLAN, 5), (0, 0), (9, 9)])
-def test_a_stripped_tag_is_the_outermost(stripped, vlan):
-    assert decode(LINKS["vlan"][1], stripped_vlans=stripped) == (sample_key(V6, vlan=vlan), Status.OK)
 
 
 def test_the_short_cut_agrees_with_the_walk_by_layers():

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from sketchmon.capture.filter import FrameFilter, check_filter
-from sketchmon.capture.frames import NO_VLAN, FrameBlock
+from sketchmon.capture.frames import FrameBlock
 from sketchmon.capture.live import open_sources
 from sketchmon.capture.stream import CaptureStream
 from sketchmon.config import Config
@@ -152,12 +152,6 @@ def test_other_link_types_against_tcpdump(expression):
 def test_null_headers_of_either_byte_order(order):
     frames = [struct.pack(f"{order}I", family) + packet for family, packet in ((2, V4), (30, V6), (2, ipv4(udp(), 17)))]
     assert selected("tcp", frames, 0) == tcpdump_selects("tcp", frames, 0, order) == frames[:2]
-
-
-def test_a_tag_beside_the_frame_counts_as_one_within():
-    block = FrameBlock.from_frames([ethernet(V4)] * 3, [0, 1, 2], stripped_vlans=[7, 8, NO_VLAN])
-    for expression, rows in (("vlan 7", [0]), ("vlan and tcp", [0, 1]), ("tcp", [2])):
-        assert FrameFilter(expression).apply(block).times_ns.tolist() == rows
 
 
 def test_frames_that_the_expression_cannot_suit_are_counted(caplog):

@@ -48,14 +48,32 @@ def test_bounds_always_hold_through_merges_and_compaction(parts, capacity, compa
 
 
 @pytest.mark.parametrize("step", [1, 7, 1500])
-def test_how_the_stream_is_split_into_batches_does_not_matter(step):
+@pytest.mark.parametrize("capacity", [8, 150, 400])
+def test_how_the_stream_is_split_into_batches_does_not_matter(step, capacity):
     rng = np.random.default_rng(1)
     keys, weights = rng.zipf(1.1, 6000), rng.integers(1, 1500, 6000)
-    whole, split = MisraGries(8, columns=2), MisraGries(8, columns=2)
+    whole, split = MisraGries(capacity, columns=2), MisraGries(capacity, columns=2)
     whole.update(keys, (None, weights))
     for start in range(0, len(keys), step):
         split.update(keys[start : start + step], (None, weights[start : start + step]))
     assert split.to_bytes() == whole.to_bytes()
+
+
+@pytest.mark.parametrize("width", [8, 16, 24, 40, 56])
+@pytest.mark.parametrize("capacity", [20, 300, 2500])
+def test_bounds_hold_on_long_streams_that_follow_a_merge(width, capacity):
+    rng = np.random.default_rng(capacity)
+    numbers, weights = rng.zipf(1.1, 90_000) % 50_000, rng.integers(0, 1500, 90_000)
+    words = np.ones((len(numbers), width // 8), np.uint64)
+    words[np.arange(len(numbers)), numbers % words.shape[1]] = numbers + 2  # any one word may tell two keys apart
+    keys, exact = words.view(f"V{width}")[:, 0], Counter()
+    sketch, other = MisraGries(capacity), MisraGries(capacity)
+    sketch.update(keys[:1001], weights[:1001])
+    other.update(keys[1001:3000], weights[1001:3000])
+    sketch.merge(other).update(keys[3000:], weights[3000:])
+    for key, weight in zip(keys.tolist(), weights.tolist(), strict=True):
+        exact[key] += weight
+    assert_guarantee(sketch, exact)
 
 
 def test_keys_with_equal_hashes_stay_apart():

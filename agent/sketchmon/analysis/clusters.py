@@ -1,6 +1,5 @@
 """The kinds of flow by size and rate, and the outliers."""
 
-
 import numpy as np
 from numpy.typing import NDArray
 

@@ -80,5 +80,5 @@ class FlowCombiner:
 
 
 def _updates(rows: WeightedKeys) -> FlowUpdates:
-    times, statuses = (np.broadcast_to(zero, len(rows.keys)) for zero in (np.int64(0), np.uint8(0)))
+    times, statuses = np.broadcast_to(np.int64(0), len(rows.keys)), np.zeros(len(rows.keys), np.uint8)
     return FlowUpdates(rows.keys.words.view(FLOW_KEY)[:, 0], rows.packets.values, rows.bytes.values, times, statuses)

@@ -30,7 +30,9 @@ class PrefixLevels:
     """The shorter prefixes repeat so much that they are summed first, and reach their sketches seldom."""
 
     def __init__(self, name: str, capacity: int, store: SketchStore) -> None:
-        self.sketches = [heavy_sketch(store, f"{name}/{level}", capacity, None) for level in ("long", "middle", "short")]
+        self.sketches = [
+            heavy_sketch(store, f"{name}/{level}", capacity, None) for level in ("long", "middle", "short")
+        ]
         self._tables: tuple[CellSums, KeyCombiner] | None = None
 
     def add(self, sums: WeightedKeys) -> None:

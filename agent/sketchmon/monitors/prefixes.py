@@ -12,7 +12,6 @@ from sketchmon.monitors.monitor import Json, Monitor, ReportScope, SketchStore, 
 from sketchmon.monitors.prefix_levels import PrefixLevels, numbered
 from sketchmon.monitors.prefix_tree import IPV4, IPV6, HeavyPrefix, Host, Level, PrefixTree
 from sketchmon.monitors.top import WEIGHTS, TopMonitor, Weight
-from streamsketch.core.keys import is_among
 from streamsketch.frequency.weight_table import WeightTable
 
 _TCP_CELLS = 4096
@@ -84,9 +83,9 @@ class PrefixMonitor(Monitor):
         keys = np.uint64(first) + np.arange(0, 1 << (bits - prefix.length), step, dtype=np.uint64)
         if self._tcp is None:
             raise KeyError("'dst_ip' is not watched in this window; see the setting monitors.prefixes")
-        cells = np.array(sorted({*tcp_cells(keys, self._seed, _TCP_CELLS)}))
-        syns, acknowledgements = (sum(self._tcp.weights[is_among(self._tcp.keys, cells + ack)].tolist()) for ack in (0, 1))
-        return syns, acknowledgements
+        counts = dict(zip(self._tcp.keys.tolist(), self._tcp.weights.tolist(), strict=True))
+        cells = set(tcp_cells(keys, self._seed, _TCP_CELLS))
+        return sum(counts.get(cell, 0) for cell in cells), sum(counts.get(cell + 1, 0) for cell in cells)
 
     def report(self, scope: ReportScope) -> Json:
         def listed(name: str, weight: Weight) -> list[Json]:

@@ -9,5 +9,6 @@ SPREADERS = {"fanout": FANOUT, "fanin": FANIN, "portscan": PORTSCAN}
 
 class SpreaderMonitor(PairMonitor):
     def __init__(self, settings: SpreaderSettings, store: SketchStore) -> None:
-        chosen = {kind: pairing for kind, pairing in SPREADERS.items() if settings.enabled and kind in settings.kinds}
+        kinds: tuple[str, ...] = settings.kinds if settings.enabled else ()
+        chosen = {kind: pairing for kind, pairing in SPREADERS.items() if kind in kinds}
         super().__init__("spreaders", chosen, settings, store)

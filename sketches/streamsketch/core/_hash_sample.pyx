@@ -5,7 +5,7 @@ from libc.stdint cimport int64_t, uint32_t, uint64_t
 from libc.string cimport memset
 
 from streamsketch.core._cache cimport warm
-from streamsketch.core._hashing cimport leading_zeros, multiply_fold, multiply_high, prefetch, trailing_zeros
+from streamsketch.core._hashing cimport multiply_fold, multiply_high, prefetch, trailing_zeros
 from streamsketch.core._vectors cimport match_eight, select_at_most
 
 import os

@@ -9,8 +9,13 @@
 #error "keys are hashed as little-endian words; a big-endian build would not merge with others"
 #endif
 
+/* -DSS_NO_INTRINSICS builds on x86-64 what other processors get. */
+#if defined(__x86_64__) && !defined(SS_NO_INTRINSICS)
+#define SS_X86
+#endif
+
 static inline uint64_t ss_multiply_fold(uint64_t a, uint64_t b) {
-#if defined(__x86_64__) && !defined(__clang__) /* GCC would pass the product's halves through the stack */
+#if defined(SS_X86) && !defined(__clang__) /* GCC would pass the product's halves through the stack */
     __asm__("mulq %1" : "+a"(a), "+d"(b) : : "cc");
     return a ^ b;
 #else

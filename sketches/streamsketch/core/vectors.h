@@ -51,7 +51,7 @@ SS_INLINE int ss_same_words_portable(const uint64_t *first, const uint64_t *seco
     return differ == 0;
 }
 
-#if defined(__x86_64__)
+#ifdef SS_X86
 #include <immintrin.h>
 
 #define SS_FOR_AVX2 static __attribute__((target("avx2,popcnt"), unused))
@@ -148,7 +148,7 @@ SS_VECTORISED(ss_sum_all, (const uint64_t *values, size_t count, ss_sums *out), 
 
 /* List the places of the values up to `limit` in `rows`, which has room for `count`, and return how many they are. */
 static inline size_t ss_select(const uint64_t *values, size_t count, uint64_t limit, uint32_t *rows) {
-#if defined(__x86_64__)
+#ifdef SS_X86
     if (ss_vector_level() != SS_PORTABLE)
         return ss_select_avx2(values, count, limit, rows);
 #endif

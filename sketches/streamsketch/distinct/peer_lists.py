@@ -226,7 +226,7 @@ def _commonest(hashes: NDArray[np.uint64], count: int) -> tuple[NDArray[np.uint6
 
     # No more than `count` hashes can occur over len / count times.
     candidates = range(1, len(ordered) // count + 1)
-    runner_up = 1 + bisect_left(candidates, True, key=lambda repeats: np.count_nonzero(beyond(repeats)) <= count)
+    runner_up = 1 + bisect_left(candidates, True, key=lambda repeats: int(np.count_nonzero(beyond(repeats))) <= count)
     above, tied = np.flatnonzero(beyond(runner_up)), beyond(runner_up - 1)
     tied[above] = False
     return np.sort(ordered[np.concatenate([above, np.flatnonzero(tied)[: count - len(above)]])]), runner_up

@@ -175,7 +175,8 @@ class MisraGries(Sketch):
 
     def _table_for(self, batch: KeyBatch) -> CounterTable:
         if isinstance(self._held, CounterTable) and batch.words.shape[1] <= self._width:
-            if len(self._held.rows) == self._room or self._held.size + len(batch) <= _SHORT_STREAM:
+            is_full_size = len(self._held.rows) == self._room
+            if is_full_size or self._held.size + len(batch) <= _SHORT_STREAM:
                 return self._held
         words, counts, slack, floors = self._entries()
         words = widened(words, batch.words.shape[1])

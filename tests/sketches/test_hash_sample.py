@@ -1,0 +1,104 @@
+"""The compiled sample, against a dictionary."""
+
+from collections import Counter
+
+import numpy as np
+import pytest
+
+from streamsketch import KeyBatch, SpreaderSketch
+from streamsketch.core.hash_sample import ALL_HASHES, HashSample
+from streamsketch.core.keys import KeyType, places_among
+
+PREFIX = bytes(10) + b"\xff\xff"
+
+
+def pairs_of_addresses(rng, count, hosts):
+    """Most start with the prefix in both halves; the others miss it in one bit."""
+    lanes = np.tile(np.frombuffer(PREFIX + bytes(4), np.uint32), (count, 2))
+    lanes[:, 3], lanes[:, 7] = rng.zipf(1.3, (2, count)) % hosts
+    odd = np.flatnonzero(rng.random(count) < 0.2)
+    lanes[odd, rng.choice([0, 1, 2, 4, 5, 6], len(odd))] ^= 1
+    return KeyBatch(lanes.view(np.uint64), KeyType("bytes", 32))
+
+
+def limit_for(hashes, capacity):
+    limit = ALL_HASHES
+    while sum(value <= limit for value in hashes) > capacity:
+        limit = limit * 2 // 3
+    return limit
+
+
+@pytest.mark.parametrize("capacity", [1, 4, 64, 300, 9000, 50_000])
+@pytest.mark.parametrize("step", [777, 40_000])
+class TestAgainstADictionary:
+    def stream(self, step):
+        rng = np.random.default_rng(step)
+        keys, weights = pairs_of_addresses(rng, 40_000, 5000), rng.integers(0, 3, 40_000)
+        return keys, weights, [slice(start, start + step) for start in range(0, len(keys), step)]
+
+    def test_weights(self, capacity, step):
+        (keys, weights, parts), exact = self.stream(step), Counter()
+        sample = HashSample(capacity, (2, 3), weighted=True)
+        for rows in parts:
+            sample.add(keys.hashes(0)[rows], weights[rows])
+        for value, weight in zip(keys.hashes(0).tolist(), weights.tolist(), strict=True):
+            exact[value] += weight
+        assert sample.limit == limit_for(+exact, capacity)
+        found = sorted(zip(sample.hashes.tolist(), sample.weights.tolist(), strict=True))
+        assert found == sorted(item for item in (+exact).items() if item[0] <= sample.limit)
+
+    @pytest.mark.parametrize("prefix", [b"", PREFIX])
+    def test_keys(self, capacity, step, prefix):
+        keys, weights, parts = self.stream(step)
+        sample = HashSample(capacity, (2, 3), key_words=4, prefix=prefix)
+        for rows in parts:
+            sample.add(keys.hashes(0)[rows], weights[rows], keys.words[rows])
+        exact = dict(zip(keys.hashes(0)[weights > 0].tolist(), keys.words[weights > 0].tolist(), strict=True))
+        assert sample.limit == limit_for(exact, capacity)
+        stored = np.concatenate([*sample.all_keys()])
+        found = sorted(zip(sample.hashes.tolist(), stored.tolist(), strict=True))
+        assert found == sorted(item for item in exact.items() if item[0] <= sample.limit)
+        places = np.arange(len(sample))[::-1]
+        assert np.array_equal(sample.keys(places, slice(2, 4)), stored[places, 2:])
+        assert np.array_equal(sample.candidates(keys.hashes(0)), np.flatnonzero(keys.hashes(0) <= sample.limit))
+
+
+def test_a_sample_that_is_adopted_counts_as_updates_do_and_is_left_alone():
+    pairs = pairs_of_addresses(np.random.default_rng(1), 60_000, 20_000)
+    keys, peers = (KeyBatch(pairs.words[:, words], KeyType("bytes", 16)) for words in (slice(2, 4), slice(0, 2)))
+    updated, adopting = SpreaderSketch(5000, capacity=100), SpreaderSketch(5000, capacity=100)
+    updated.update((keys, peers))
+    sample = adopting.new_sample(32, PREFIX)
+    sample.add(keys.pair_hashes(peers, 0), keys=pairs.words)
+    adopting.adopt_sample(sample, slice(2, 4), keys.type)
+    assert adopting.to_bytes() == updated.to_bytes()
+
+    before = sample.hashes
+    updated.compact()
+    for sketch in (updated, adopting):
+        sketch.update((peers, keys))
+    assert adopting.to_bytes() == updated.to_bytes()
+    assert np.array_equal(sample.hashes, before)
+
+
+@pytest.mark.parametrize("count", [0, 100, 20_000])
+@pytest.mark.parametrize("low_bits", [2, 16])
+def test_hashes_are_found_among_sorted_ones_that_share_their_low_bits(count, low_bits):
+    rng = np.random.default_rng(2)
+    values = rng.integers(0, 2**48, 3000, np.uint64) << 16 | rng.integers(0, 2**low_bits, 3000, np.uint64)
+    hashes, ordered = rng.choice(values, count), np.sort(values)[500:2500:2]
+    rows, places = places_among(hashes, ordered)
+    assert np.array_equal(rows, np.flatnonzero(np.isin(hashes, ordered)))
+    assert np.array_equal(ordered[places], hashes[rows])
+
+
+@pytest.mark.parametrize("capacity", [1, 7, 50, 400])
+def test_the_widest_keys_are_listed_and_the_next_one_bounds_the_rest(capacity):
+    widths = np.random.default_rng(capacity).zipf(1.8, 400) % 200 + 1
+    keys = np.repeat(np.arange(400), widths)
+    sketch = SpreaderSketch(100_000, capacity=capacity)
+    sketch.update((keys, np.arange(len(keys))))
+    expected = [*sorted(widths.tolist(), reverse=True), 0]
+    assert [figure.value for figure in sketch.top(500)] == expected[:capacity]
+    assert all(figure.value == widths[figure.key] for figure in sketch.top(500))
+    assert sketch.estimate(1000).upper == expected[capacity]
