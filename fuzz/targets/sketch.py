@@ -62,7 +62,18 @@ FAMILIES = {
     "WeightTable": ((32,), _KEYS),
     "WeightedMatching": ((12,), _PAIRS),
 }
-_NO_QUERIES = {"update", "update_and_sample", "add", "merge", "subtract", "check_compatible", "copy", "to_bytes"}
+_NO_QUERIES = {
+    "adopt_sample",
+    "new_sample",
+    "update",
+    "update_and_sample",
+    "add",
+    "merge",
+    "subtract",
+    "check_compatible",
+    "copy",
+    "to_bytes",
+}
 _ARGUMENTS = {
     "key": 1,
     "keys": np.arange(4),

@@ -38,8 +38,8 @@ def sample_key(frame, **changes):
     """The key of the sample packet that the frame ends in."""
     version = 4 if frame.rfind(V4[12:20]) > frame.rfind(V6[8:40]) else 6
     source, destination = ("::ffff:192.0.2.1", "::ffff:192.0.2.2") if version == 4 else ("2001:db8::1", "2001:db8::2")
-    fields = (ip_address(source).packed, ip_address(destination).packed, 40000, 443, 6, 1, 0, version, 0x12, 46, 63)
-    return dict(zip(FLOW_KEY.names, (*fields, 0, 0, bytes(2)), strict=True)) | changes
+    fields = (ip_address(source).packed, ip_address(destination).packed, 40000, 443, 6, 1, bytes(2), version)
+    return dict(zip(FLOW_KEY.names, (*fields, 0x12, 46, 63, 0, 0, 0), strict=True)) | changes
 
 
 def check_every_cut(frame, link_type, tunnels=()):

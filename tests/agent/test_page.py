@@ -91,7 +91,7 @@ def test_it_opens_on_the_flood_with_the_scans_marked_where_they_happened(browser
     assert browser.texts(".alert b") == ["SynFlood", "HostScan", "PortScan"]
     shows(browser, "00:03:00")
     assert set(browser.texts("tr.critical td:first-child")) == {"10.0.0.80"}
-    assert "5,040 to 5,123" in browser.texts("[data-fact='distinct sources']")[0]
+    assert "5,023 to 5,109" in browser.texts("[data-fact='distinct sources']")[0]
     seconds = """[...document.querySelectorAll("rect.mark")].map((bar) => bar.getBBox()).map(({x, width}) =>
         [x, x + width].map((at) => Math.round(60 * (at - view.charts.left) / view.charts.scale)))"""
     assert browser.evaluate(seconds) == [[120, 180], [120, 180], [200, 211]]

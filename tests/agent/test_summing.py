@@ -1,6 +1,7 @@
 """Adding rows together before the sketches changes no key's sums."""
 
 from collections import Counter
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -111,6 +112,15 @@ def test_large_batches_give_the_prefixes_and_pairs_that_small_ones_do():
         small.merge(monitors_of([updates[start : start + 4000]]))
     for name, sketch in large.sketches.items():
         assert sketch.to_bytes() == small.sketches[name].to_bytes(), name
+
+
+@pytest.mark.parametrize("skew", [1.001, 1.1])
+def test_how_a_busy_stream_is_cut_into_batches_changes_no_sketch(skew):
+    updates = updates_of(1, 1_300_000, skew)
+    cuts = np.cumsum(np.random.default_rng(2).choice([1, 50, 3000, 5000, 70_000], 200)).tolist()
+    whole, cut = monitors_of([updates]), monitors_of(updates[start:end] for start, end in pairwise([0, *cuts, None]))
+    for name, sketch in whole.sketches.items():
+        assert sketch.to_bytes() == cut.sketches[name].to_bytes(), name
 
 
 def test_a_heavy_key_stays_all_but_exact_though_its_packets_wait_in_a_cache():

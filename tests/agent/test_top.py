@@ -81,8 +81,8 @@ def test_keys_walk_through_a_capture_at_80_by_24():
     with top(DEMO) as session:
         session.sees("[ended]", "(5 of 5)", "src_ip by bytes", "resolved 00:03:21 SynFlood", "q quit")
         assert not session.is_restored()
-        flood = ["PAUSED", "00:03:00 to 00:04:00", "264 pkt/s", "src_ip   5,081 (5,040 to 5,123)", "12.20 bits"]
-        session.sees(*flood, "▁▃▂█", "10.0.0.80: 5,003 (4,627 to 5,246) sources", after=LEFT)
+        flood = ["PAUSED", "00:03:00 to 00:04:00", "264 pkt/s", "src_ip   5,066 (5,023 to 5,109)", "12.20 bits"]
+        session.sees(*flood, "▁▃▂█", "10.0.0.80: 4,880 (4,516 to 5,115) sources", after=LEFT)
         session.sees("dst_ip by packets", "15,065  exact     95%  10.0.0.80", after="dw")
         session.sees("flow by packets", "31  31 to 32", "> [2001:db8:1::11]:56480", after="DD")
         session.sees("FIRING   00:03:00 HostScan from 203.0.113.66", "203.0.113.66: 1,500 destinations", after=LEFT)

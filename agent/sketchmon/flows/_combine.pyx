@@ -99,20 +99,25 @@ cdef inline Py_ssize_t add_chunk(
 
 @cython.final
 cdef class SumCache:
-    """No weight may be negative, nor any key's sum overflow."""
+    """No weight may be negative, nor any key's sum overflow.
+
+    Rows wait until they fill a chunk, so that the cuts between batches make no difference.
+    """
 
     cdef readonly object keys, weights  # of the buffer; packets, then bytes
     cdef public Py_ssize_t size
     cdef list arrays
     cdef Cache cache
     cdef Rows out
-    cdef Py_ssize_t width, slots, room
+    cdef Py_ssize_t width, slots, room, waiting
+    cdef uint64_t waiting_keys[CHUNK * FLOW_WORDS]
+    cdef uint64_t waiting_weights[2][CHUNK]
 
     def __cinit__(self, Py_ssize_t width, int slot_bits, Py_ssize_t room):
         if width not in (1, 2, FLOW_WORDS) or not 1 <= slot_bits <= 20 or not CHUNK <= room <= 1 << 24:
             raise ValueError("impossible cache size")
         self.width, self.slots, self.room = width, 1 << slot_bits, room
-        rows = room + self.slots  # so that the cache can always be emptied
+        rows = room + CHUNK + self.slots  # so that the cache can always be emptied
         self.keys, self.weights = table((rows, width), np.uint64), table((2, rows), np.int64)
         cdef uint64_t[:, ::1] keys = self.keys, weights = self.weights.view(np.uint64)
         cdef uint64_t[::1] entries = table((self.slots * (width + 2),), np.uint64)
@@ -121,37 +126,39 @@ cdef class SumCache:
         self.out = Rows(&keys[0, 0], width, &weights[0, 0], &weights[1, 0])
         self.cache = Cache(&entries[0], &marks[0], 64 - slot_bits, 0)
 
-    def add(self, const uint64_t[:, :] keys, const int64_t[::1] packets, const int64_t[::1] octets, Py_ssize_t start):
-        """Add the rows from `start` on, and return where the buffer ran out of room, or the end."""
-        cdef Py_ssize_t length, count = keys.shape[0], width = self.width
-        if not 0 <= start <= count == packets.shape[0] == octets.shape[0] or self.size < 0:
+    def add(self, const uint64_t[:, :] keys, const int64_t[::1] packets, const int64_t[::1] octets,
+            Py_ssize_t start, Py_ssize_t end):
+        """Add some of the rows, and return where the buffer ran out of room, or `end`."""
+        cdef Py_ssize_t width = self.width
+        if not 0 <= start <= end <= keys.shape[0] == packets.shape[0] == octets.shape[0] or self.size < 0:
             raise ValueError("the columns do not match")
         if keys.shape[1] != width or (width > 1 and keys.strides[1] != 8) or keys.strides[0] % 8:
             raise ValueError("the keys do not fit the cache")
-        cdef Rows given
+        cdef uint64_t* key
         with nogil:
-            warm(self.cache.entries, 8 * (width + 2) * self.slots, count - start)
-            while start < count and self.size + CHUNK <= self.room:
-                length = min(<Py_ssize_t>CHUNK, count - start)
-                given = Rows(
-                    <uint64_t*>&keys[start, 0], keys.strides[0] // 8,
-                    <uint64_t*>&packets[start], <uint64_t*>&octets[start],
-                )
-                if width == 1:  # constants, for the compiler
-                    self.size = add_chunk(&self.cache, given, length, self.out, self.size, 1)
-                elif width == 2:
-                    self.size = add_chunk(&self.cache, given, length, self.out, self.size, 2)
+            warm(self.cache.entries, 8 * (width + 2) * self.slots, end - start)
+            while start < end and self.size + CHUNK <= self.room:
+                key = <uint64_t*>&keys[start, 0]
+                if self.waiting or end - start < CHUNK:
+                    write(self.waiting_rows(), self.waiting, key, width, packets[start], octets[start])
+                    self.waiting += 1
+                    start += 1
+                    if self.waiting == CHUNK:
+                        self.add_waiting()
                 else:
-                    self.size = add_chunk(&self.cache, given, length, self.out, self.size, FLOW_WORDS)
-                start += length
+                    self.add_rows(
+                        Rows(key, keys.strides[0] // 8, <uint64_t*>&packets[start], <uint64_t*>&octets[start]), CHUNK
+                    )
+                    start += CHUNK
         return start
 
     def spill(self):
-        """Move the cached sums to the buffer."""
+        """Move all that it holds to the buffer."""
         cdef Py_ssize_t slot, width = self.width
         cdef uint64_t* entry
         if not 0 <= self.size <= self.room:
             raise ValueError("the buffer has no room")
+        self.add_waiting()
         for slot in range(self.slots):
             entry = self.cache.entries + slot * (width + 2)
             if entry[width] | entry[width + 1]:
@@ -159,3 +166,18 @@ cdef class SumCache:
                 self.cache.marks[slot] -= <uint32_t>entry[width]
                 entry[width] = entry[width + 1] = 0
                 self.size += 1
+
+    cdef Rows waiting_rows(self) noexcept nogil:
+        return Rows(&self.waiting_keys[0], self.width, &self.waiting_weights[0][0], &self.waiting_weights[1][0])
+
+    cdef void add_waiting(self) noexcept nogil:
+        self.add_rows(self.waiting_rows(), self.waiting)
+        self.waiting = 0
+
+    cdef void add_rows(self, Rows given, Py_ssize_t count) noexcept nogil:
+        if self.width == 1:  # constants, for the compiler
+            self.size = add_chunk(&self.cache, given, count, self.out, self.size, 1)
+        elif self.width == 2:
+            self.size = add_chunk(&self.cache, given, count, self.out, self.size, 2)
+        else:
+            self.size = add_chunk(&self.cache, given, count, self.out, self.size, FLOW_WORDS)

@@ -15,51 +15,86 @@ from streamsketch.core.keys import KeyType
 FLOW_ROWS, KEY_ROWS = 65536, 32768
 MAX_KEY_BYTES = 16
 _SLOT_BITS = 13
-# If too many rows of a large batch miss the cache, as in a spoofed flood, the next few are passed on as they are.
-_LARGE_BATCH, _MOST_MISSED, _PASSED_ON = 16384, 0.75, 15
+# If too many rows of a period miss the cache, as in a spoofed flood, those of the next few are passed on as they are.
+_PERIOD, _MOST_MISSED, _PASSED_ON = 65536, 0.75, 15
+_FEW_ROWS = 4096  # are gathered in the buffer even then
 _MAX_TOTAL = 2**62
-_GROWTH = 3  # of the total, between two times that the cached sums are given
+# The cached sums are given whenever the stream has grown by this factor. Otherwise the sketches would hear nothing of
+# the heaviest keys, and forget what they had of them.
+_GROWTH = 3
 
 
 class KeyCombiner:
-    """For keys of up to MAX_KEY_BYTES. What it gives is valid until it is used again."""
+    """For keys of up to MAX_KEY_BYTES. What it gives is valid until it is used again.
+
+    The rows that it gives, and their order, do not depend on how those that it takes were cut into batches.
+    """
 
     def __init__(self, key_type: KeyType, rows: int = KEY_ROWS) -> None:
-        self._key_type = key_type
+        self._key_type, self._room = key_type, rows
         self._cache = SumCache(key_type.length // 8 or 1, _SLOT_BITS, rows)
-        self._total = self._spilled = self._to_pass_on = 0
+        self._total = self._periods = self._spilled_periods = self._missed = 0
+        self._is_passing_on, self._rows_left = False, _PERIOD
 
     def add(self, rows: WeightedKeys) -> Iterator[WeightedKeys]:
         """Gives what it has no room to hold."""
-        count, total = len(rows.keys), max(rows.packets.total, rows.bytes.total)
+        start, count, total = 0, len(rows.keys), max(rows.packets.total, rows.bytes.total)
         if rows.has_deletions or self._total + total >= _MAX_TOTAL:  # so that no key's sum can overflow
             yield from self.flush()
             yield rows
-        elif count >= _LARGE_BATCH and self._to_pass_on:
-            self._to_pass_on -= 1
-            yield rows
-        else:
-            if self._total > _GROWTH * self._spilled and count:  # or the sketches would forget the heaviest keys
-                self._cache.spill()
-                self._spilled = self._total
-            self._total += total
-            done, missed = 0, -self._cache.size
-            while (done := self._cache.add(rows.keys.words, rows.packets.values, rows.bytes.values, done)) < count:
-                missed += self._cache.size
-                yield self._buffered()
-            if count >= _LARGE_BATCH and missed + self._cache.size > _MOST_MISSED * count:
-                self._to_pass_on = _PASSED_ON
+            return
+        self._total += total
+        while start < count:
+            end = min(start + self._rows_left, count)
+            yield from self._pass_on(rows, start, end) if self._is_passing_on else self._combine(rows, start, end)
+            start, self._rows_left = end, self._rows_left - (end - start)
+            if not self._rows_left:
+                yield from self._end_period()
 
     def flush(self) -> Iterator[WeightedKeys]:
-        self._cache.spill()
-        self._total = self._spilled = 0
-        if self._cache.size:
-            yield self._buffered()
+        self._total = 0
+        yield from self._spill()
+        yield from self._buffered()
 
-    def _buffered(self) -> WeightedKeys:
+    def _combine(self, rows: WeightedKeys, start: int, end: int) -> Iterator[WeightedKeys]:
+        while True:
+            self._missed -= self._cache.size
+            start = self._cache.add(rows.keys.words, rows.packets.values, rows.bytes.values, start, end)
+            self._missed += self._cache.size
+            if start == end:
+                return
+            yield from self._buffered()
+
+    def _pass_on(self, rows: WeightedKeys, start: int, end: int) -> Iterator[WeightedKeys]:
+        if end - start >= _FEW_ROWS or self._cache.size + end - start > self._room:
+            yield from self._buffered()
+        if end - start >= _FEW_ROWS:
+            yield rows if end - start == len(rows.keys) else rows.part(slice(start, end))
+        else:
+            cache, room = self._cache, slice(self._cache.size, self._cache.size + end - start)
+            cache.keys[room], cache.size = rows.keys.words[start:end], room.stop
+            cache.weights[:, room] = rows.packets.values[start:end], rows.bytes.values[start:end]
+
+    def _end_period(self) -> Iterator[WeightedKeys]:
+        was_passing_on, self._is_passing_on = self._is_passing_on, self._missed > _MOST_MISSED * _PERIOD
+        if was_passing_on or self._is_passing_on:
+            yield from self._buffered()
+        self._periods += _PASSED_ON if was_passing_on else 1
+        self._missed, self._rows_left = 0, _PERIOD * (_PASSED_ON if self._is_passing_on else 1)
+        if self._periods >= _GROWTH * self._spilled_periods:
+            self._spilled_periods = self._periods
+            yield from self._spill()
+
+    def _spill(self) -> Iterator[WeightedKeys]:
+        if self._cache.size > self._room:
+            yield from self._buffered()
+        self._cache.spill()
+
+    def _buffered(self) -> Iterator[WeightedKeys]:
         size, self._cache.size = self._cache.size, 0
-        packets, octets = self._cache.weights[:, :size]
-        return WeightedKeys(KeyBatch(self._cache.keys[:size], self._key_type), Weights(packets), Weights(octets))
+        if size:
+            packets, octets = self._cache.weights[:, :size]
+            yield WeightedKeys(KeyBatch(self._cache.keys[:size], self._key_type), Weights(packets), Weights(octets))
 
 
 class FlowCombiner:

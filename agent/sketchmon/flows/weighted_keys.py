@@ -13,8 +13,8 @@ class WeightedKeys(NamedTuple):
     packets: Weights
     bytes: Weights
 
-    def take(self, rows: NDArray[np.intp]) -> Self:
-        weights = (Weights(column.values.take(rows)) for column in (self.packets, self.bytes))
+    def part(self, rows: slice | NDArray[np.intp]) -> Self:
+        weights = (Weights(column.values[rows]) for column in (self.packets, self.bytes))
         return type(self)(self.keys[rows], *weights)
 
     @property

@@ -44,7 +44,7 @@ class PrefixLevels:
         if self._tables and CellSums.can_hold(sums.packets, sums.bytes):
             ipv4, ipv6 = self._tables
             self._add_shorter(ipv4.add(cells, sums.packets, sums.bytes))
-            self._add_shorter(ipv6.add(_shortened(longest.take(others), 1)))
+            self._add_shorter(ipv6.add(_shortened(longest.part(others), 1)))
         else:
             if sums.has_deletions:
                 self.settle()
