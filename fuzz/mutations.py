@@ -50,9 +50,13 @@ def sealed(body):
 def changed_sketch(data, rng, mutate_bytes):
     """A stored sketch with another parameter, scalar or array, or other bytes, and a right checksum."""
     try:
-        (family, parameters, scalars, _), arrays = _opened(data)
-    except (ValueError, TypeError, LookupError, AttributeError, OverflowError, struct.error):
+        return _changed_fields(data, rng, mutate_bytes)
+    except (ValueError, TypeError, LookupError, AttributeError, OverflowError, struct.error):  # earlier changes did it
         return sealed(mutate_bytes(data[:-4] or b"\0"))
+
+
+def _changed_fields(data, rng, mutate_bytes):
+    (family, parameters, scalars, _), arrays = _opened(data)
     action = rng.random()
     if action < 0.05:
         return sealed(mutate_bytes(data[:-4]))
