@@ -142,7 +142,7 @@ cdef void decrement(Table* table, const Batch* batch, Py_ssize_t done) noexcept 
             above += upper > table.floors[column]
         if above > table.capacity:
             table.floors[column] = select(scratch, scratch + table.room, above, table.capacity, table.salts[0])
-        table.floors[column] = max(table.floors[column], 2 * unlisted // (table.last_cell + 1))
+        table.floors[column] = max(table.floors[column], 4 * unlisted // (table.last_cell + 1))
     table.summed = done
     for i in range(table.size):
         row = table.rows + i * stride
