@@ -2,8 +2,9 @@
 
 import zlib
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from typing import Protocol
+
+import msgspec
 
 from sketchmon.capture.faults import DamageError
 
@@ -116,8 +117,7 @@ def _bzip2() -> tuple[_Decompressor, type[Exception]]:
     return bz2.BZ2Decompressor(), OSError
 
 
-@dataclass(frozen=True, slots=True)
-class Compression:
+class Compression(msgspec.Struct, frozen=True):
     name: str
     magics: tuple[bytes, ...]
     begin: Callable[[], tuple[_Decompressor, type[Exception]]]  # a decompressor, and what it raises

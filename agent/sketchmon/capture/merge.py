@@ -2,8 +2,8 @@
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
 
+import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
@@ -12,8 +12,7 @@ from sketchmon.capture.frames import FrameBlock
 MAX_OVERLAPPING = 200  # streams open at once; a further one waits, and so comes out of order
 
 
-@dataclass(frozen=True, slots=True)
-class Track:
+class Track(msgspec.Struct, frozen=True):
     start_ns: int  # the earlier of its first two times; see due_times
     open: Callable[[bool], Iterator[FrameBlock]]  # told whether it overlaps with another
 

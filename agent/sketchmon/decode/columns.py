@@ -1,10 +1,10 @@
 """What the decoder says about a batch of packets."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any, Self
 
+import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
@@ -43,8 +43,7 @@ class Status(IntEnum):
     UNSUPPORTED = 3  # unknown link type, or nesting beyond the limit
 
 
-@dataclass(frozen=True, slots=True)
-class PacketColumns:
+class PacketColumns(msgspec.Struct, frozen=True):
     """One row for each packet. The arrays are contiguous, and their producer reuses them for its next batch."""
 
     keys: NDArray[np.void]  # FLOW_KEY

@@ -16,7 +16,7 @@ from streamsketch.core.memory import table
 cdef enum:
     CHUNK = 128
     AHEAD = 24  # rows
-    MISSES_FOR_A_CHALLENGE = 16  # so that a rare key seldom pushes out a common one
+    MISSES_FOR_A_CHALLENGE = 8  # so that a rare key seldom pushes out a common one
 
 
 cdef struct Rows:
@@ -51,8 +51,8 @@ cdef inline bint defends(Cache cache, const uint64_t* entry, Py_ssize_t width, u
     """Whether an entry keeps its slot from a challenger with so many packets."""
     cdef uint32_t* mark = cache.marks + (entry - cache.entries) // (width + 2)
     cdef uint32_t credit = <uint32_t>entry[width] - mark[0]
-    if credit > 2 * packets:
-        mark[0] += credit - credit // 2
+    if credit > packets:
+        mark[0] += (credit + 3) // 4
         return True
     mark[0] = 0
     return False

@@ -16,7 +16,7 @@ FLOW_ROWS, KEY_ROWS = 65536, 32768
 MAX_KEY_BYTES = 16
 _SLOT_BITS = 14
 # If too many rows of a period miss the cache, as in a spoofed flood, those of the next few are passed on as they are.
-_PERIOD, _MOST_MISSED, _PASSED_ON = 65536, 0.75, 15
+_PERIOD, _MOST_MISSED, _PASSED_ON = 65536, 0.7, 15
 _FEW_ROWS = 4096  # are gathered in the buffer even then
 _MAX_TOTAL = 2**62
 # The cached sums are given whenever the stream has grown by this factor. Otherwise the sketches would hear nothing of

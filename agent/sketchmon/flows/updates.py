@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -42,7 +42,7 @@ class FlowUpdates:
     def of_packets(cls, packets: PacketColumns, sampling_rate: int = 1) -> Self:
         """One update for each packet, which stands for `sampling_rate` of them."""
         lengths = packets.lengths if sampling_rate == 1 else packets.lengths * sampling_rate
-        return cls(packets.keys, np.full(len(packets), sampling_rate), lengths, packets.times_ns, packets.statuses)
+        return cls(packets.keys, _column_of(sampling_rate, len(packets)), lengths, packets.times_ns, packets.statuses)
 
     @classmethod
     def join(cls, batches: Sequence["FlowUpdates"]) -> Self:
@@ -162,6 +162,14 @@ class FlowUpdates:
     def _raw_keys(self) -> NDArray[np.void]:
         """NumPy copies records field by field, but plain bytes at once."""
         return self.keys.view(f"V{FLOW_KEY.itemsize}")
+
+
+@lru_cache(maxsize=2)
+def _column_of(value: int, count: int) -> NDArray[np.int64]:
+    """Nearly all batches are full, so they can share one."""
+    column = np.full(count, value)
+    column.flags.writeable = False
+    return column
 
 
 def _unless_all(mask: NDArray[np.bool_]) -> NDArray[np.bool_] | None:

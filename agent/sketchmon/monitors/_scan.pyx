@@ -5,7 +5,7 @@ from libc.stdint cimport int64_t, uint32_t, uint64_t
 from sketchmon.flows._layout cimport (
     ACK, ICMP, ICMPV6, RST, SYN, TCP, UDP, FlowKey, flow_keys, is_ipv4, swap16, swap64
 )
-from streamsketch.core._hashing cimport leading_zeros, prefetch, rehash
+from streamsketch.core._hashing cimport leading_zeros, prefetch
 
 cdef enum:
     AHEAD = 32  # rows
@@ -42,38 +42,25 @@ cdef inline uint64_t prefix_number(const uint64_t* address, uint64_t ipv6_mask) 
     return (swap64(address[0]) & ipv6_mask) | (swap64(address[1]) & 0x1FFFFFF00ULL & -<uint64_t>is_ipv4(address))
 
 
-cdef inline uint64_t tcp_cell(uint64_t number, uint64_t factor, int shift) noexcept nogil:
-    return (number * factor >> shift) & ~1ULL
+def count_tcp(const uint64_t[:, ::1] words, const int64_t[::1] packets, uint64_t factor, int64_t[:, ::1] counts):
+    """Count SYNs, and beside them packets with an ACK, by their destination's /24 or /48.
 
-
-def count_tcp(const uint64_t[:, ::1] words, const int64_t[::1] packets, uint64_t seed, int64_t[::1] counts):
-    """Add SYNs to the hashed cell of their destination's /24 or /48, and packets with an ACK to the next."""
+    The row is the top bits of the prefix's number times `factor`.
+    """
     cdef const FlowKey* flow = flow_keys(words)
-    cdef Py_ssize_t i, count = words.shape[0]
-    cdef int shift = shift_for(counts.shape[0])
-    if packets.shape[0] != count:
-        raise ValueError("the columns do not match")
-    cdef uint64_t factor = rehash(seed, 0) | 1
-    cdef uint64_t* cells = <uint64_t*>&counts[0]
+    cdef Py_ssize_t i, count = words.shape[0], rows = counts.shape[0]
+    if packets.shape[0] != count or counts.shape[1] != 2 or rows < 2 or rows & (rows - 1):
+        raise ValueError("the columns and the counts do not match")
+    cdef int shift = leading_zeros(rows - 1)
+    cdef uint64_t* cells = <uint64_t*>&counts[0, 0]
+    cdef uint64_t row, flags
     with nogil:
         for i in range(count):
             prefetch(flow + AHEAD)
-            cells[tcp_cell(prefix_number(flow.dst_ip, ~0xFFFFULL), factor, shift) + ((flow.tcp_flags & ACK) != 0)] += (
-                packets[i] & -<int64_t>((flow.tcp_flags & (SYN | ACK)) != 0)
-            )
+            row = prefix_number(flow.dst_ip, ~0xFFFFULL) * factor >> shift
+            flags = flow.tcp_flags & (SYN | ACK)
+            cells[2 * row + (flags >= ACK)] += packets[i] & -<int64_t>(flags != 0)
             flow += 1
-
-
-def tcp_cells(const uint64_t[::1] numbers, uint64_t seed, Py_ssize_t cells):
-    """Where `count_tcp` counts the SYNs of these prefixes."""
-    cdef int shift = shift_for(cells)
-    return [tcp_cell(number, rehash(seed, 0) | 1, shift) for number in numbers]
-
-
-cdef int shift_for(Py_ssize_t cells) except -1:
-    if cells < 2 or cells & (cells - 1):
-        raise ValueError("the number of cells must be a power of two")
-    return leading_zeros(cells - 1)
 
 
 def number_prefixes(const uint64_t[:, :] addresses, uint64_t[::1] numbers, uint32_t[::1] cells, int64_t[::1] others):

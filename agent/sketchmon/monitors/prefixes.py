@@ -7,14 +7,15 @@ from sketchmon.config.monitors import PrefixSettings
 from sketchmon.flows.dimensions import DST_IP, SRC_IP, Dimension
 from sketchmon.flows.updates import FlowUpdates
 from sketchmon.flows.weighted_keys import WeightedKeys
-from sketchmon.monitors._scan import count_tcp, tcp_cells
+from sketchmon.monitors._scan import count_tcp
 from sketchmon.monitors.monitor import Json, Monitor, ReportScope, SketchStore, watched
 from sketchmon.monitors.prefix_levels import PrefixLevels, numbered
 from sketchmon.monitors.prefix_tree import IPV4, IPV6, HeavyPrefix, Host, Level, PrefixTree
 from sketchmon.monitors.top import WEIGHTS, TopMonitor, Weight
+from streamsketch import KeyBatch
 from streamsketch.frequency.weight_table import WeightTable
 
-_TCP_CELLS = 4096
+_TCP_ROW_BITS = 11
 
 
 class PrefixMonitor(Monitor):
@@ -25,19 +26,20 @@ class PrefixMonitor(Monitor):
             side.name: side for side in (SRC_IP, DST_IP) if settings.enabled and side.name in settings.dimensions
         }
         self.summed_dimensions = self.dimensions.values()
-        self._share, self._top, self._seed = settings.share, top, store.seed
+        self._share, self._top = settings.share, top
         capacity = round(50 / settings.share)
         self._levels = {name: PrefixLevels(f"prefixes/{name}", capacity, store) for name in self.dimensions}
         # The SYNs and the ACKs to each /24 or /48, in hashed cells, which tell a flood from a network's conversations.
         has_tcp = "dst_ip" in self.dimensions
-        self._tcp = store.sketch("prefixes/tcp", WeightTable, capacity=_TCP_CELLS) if has_tcp else None
+        self._tcp = store.sketch("prefixes/tcp", WeightTable, capacity=2 << _TCP_ROW_BITS) if has_tcp else None
+        self._tcp_factor = int(KeyBatch.single(1).hashes(store.seed)[0]) | 1
         self._unsettled_tcp: NDArray[np.int64] | None = None
 
     def update(self, updates: FlowUpdates) -> None:
         if self._tcp:
             if self._unsettled_tcp is None:
-                self._unsettled_tcp = np.zeros(_TCP_CELLS, np.int64)
-            count_tcp(updates.words, updates.packets, self._seed, self._unsettled_tcp)
+                self._unsettled_tcp = np.zeros((1 << _TCP_ROW_BITS, 2), np.int64)
+            count_tcp(updates.words, updates.packets, self._tcp_factor, self._unsettled_tcp)
 
     def add_sums(self, dimension: Dimension, sums: WeightedKeys) -> None:
         self._levels[dimension.name].add(sums)
@@ -83,9 +85,11 @@ class PrefixMonitor(Monitor):
         keys = np.uint64(first) + np.arange(0, 1 << (bits - prefix.length), step, dtype=np.uint64)
         if self._tcp is None:
             raise KeyError("'dst_ip' is not watched in this window; see the setting monitors.prefixes")
-        counts = dict(zip(self._tcp.keys.tolist(), self._tcp.weights.tolist(), strict=True))
-        cells = set(tcp_cells(keys, self._seed, _TCP_CELLS))
-        return sum(counts.get(cell, 0) for cell in cells), sum(counts.get(cell + 1, 0) for cell in cells)
+        is_ours = np.zeros(1 << _TCP_ROW_BITS, bool)
+        is_ours[keys * np.uint64(self._tcp_factor) >> np.uint64(64 - _TCP_ROW_BITS)] = True
+        rows, acknowledges = np.divmod(self._tcp.keys, 2)
+        counts = self._tcp.weights * is_ours.take(rows, mode="clip")
+        return sum(counts[acknowledges == 0].tolist()), sum(counts[acknowledges == 1].tolist())
 
     def report(self, scope: ReportScope) -> Json:
         def listed(name: str, weight: Weight) -> list[Json]:

@@ -2,9 +2,9 @@
 
 import operator
 from collections.abc import Iterable
-from dataclasses import dataclass
 from typing import Any, Literal, Self, TypeAlias
 
+import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
@@ -18,8 +18,7 @@ KeyKind = Literal["none", "int", "bytes", "str"]
 KeysLike: TypeAlias = "KeyBatch | NDArray[Any] | Iterable[Key] | Key"
 
 
-@dataclass(frozen=True, slots=True)
-class KeyType:
+class KeyType(msgspec.Struct, frozen=True):
     """What kind of keys a sketch has seen, so that it can give them back as they came.
 
     Integers are taken modulo 2^64. As in NumPy, trailing NUL bytes do not tell two keys apart.

@@ -2,9 +2,9 @@
 
 from bisect import bisect_left
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Self
 
+import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
@@ -32,8 +32,7 @@ _ENTRIES_AT_ONCE = 16384  # which keeps the arrays in between small
 _FRACTION_BITS = 18  # that a rank keeps after its first, once its key's peers are only a sample
 
 
-@dataclass(frozen=True)
-class PeerLists:
+class PeerLists(msgspec.Struct, frozen=True):
     """For each listed key, the ranks of all its pairs that rank below the key's limit.
 
     As in Misra–Gries, what is dropped is bounded rather than forgotten: `unlisted` is the most peers that any other

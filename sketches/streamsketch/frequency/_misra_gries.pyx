@@ -120,8 +120,8 @@ cdef uint64_t select(uint64_t* values, uint64_t* spare, Py_ssize_t count, Py_ssi
 cdef void decrement(Table* table, const Batch* batch, Py_ssize_t done) noexcept nogil:
     """Raise each floor until at most `capacity` keys are above it, and forget the keys that are above none.
 
-    A floor also rises to twice the mean cell, or a flood would push its cells over it again and again. With at least
-    four cells for each key, that is less than the weight outside the table can pay for, so the guarantee holds.
+    A floor also rises to three times the mean cell, or a flood would push its cells over it again and again. With at
+    least eight cells for each key, the weight outside the table can pay for that, so the guarantee holds.
     """
     cdef Py_ssize_t width = table.width, columns = table.columns, stride = width + 2 * columns + 1
     cdef Py_ssize_t i, column, word, above, kept = 0
@@ -142,7 +142,7 @@ cdef void decrement(Table* table, const Batch* batch, Py_ssize_t done) noexcept 
             above += upper > table.floors[column]
         if above > table.capacity:
             table.floors[column] = select(scratch, scratch + table.room, above, table.capacity, table.salts[0])
-        table.floors[column] = max(table.floors[column], 4 * unlisted // (table.last_cell + 1))
+        table.floors[column] = max(table.floors[column], unlisted // ((table.last_cell + 3) // 3))
     table.summed = done
     for i in range(table.size):
         row = table.rows + i * stride
@@ -305,8 +305,8 @@ cdef class CounterTable:
         room, slot_count, sign_count = table_shape(capacity, table.columns)
         if not (1 <= table.columns <= 2 and table.width >= 1 and 1 <= capacity and rows.shape[0] <= room < 1 << 30):
             raise ValueError("impossible table size")
-        if filter_cells < 4 * capacity or filter_cells & (filter_cells - 1):
-            raise ValueError("the number of cells must be a power of two, and at least four for each key")
+        if filter_cells < 8 * capacity or filter_cells & (filter_cells - 1):
+            raise ValueError("the number of cells must be a power of two, and at least eight for each key")
         self.rows = np.empty((room, rows.shape[1]), np.uint64)
         self.rows[:rows.shape[0]] = rows
         cdef uint64_t[:, ::1] own_rows = self.rows

@@ -76,7 +76,7 @@ def estimate_entropy(
 
 def _guessed_bits(buckets: NDArray[np.int64]) -> NDArray[np.float64]:
     """log2(F / f) for each bucket that stands out, as if its excess were one key; zero for the others."""
-    low, usual = np.partition(buckets, [len(buckets) // 6, len(buckets) // 2])[[len(buckets) // 6, len(buckets) // 2]]
+    low, usual = np.sort(buckets)[[len(buckets) // 6, len(buckets) // 2]]
     outliers = np.flatnonzero(buckets - usual > _OUTLIER * max(int(usual) - int(low), 1))
     guesses = np.zeros(len(buckets))
     guesses[outliers] = np.log2(buckets[outliers] / (buckets[outliers] - usual))
