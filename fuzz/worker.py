@@ -8,6 +8,7 @@ import random
 import sys
 import traceback
 import warnings
+from collections import Counter
 from pathlib import Path
 
 import atheris
@@ -36,12 +37,18 @@ def load(name):
 
 
 def fuzz(target, seeds, corpus, findings, seconds):
-    places = set()
+    places, tally, accepted, refused = set(), Counter(), None, None  # the latest of each
 
     def run(data):
         """A traceback is saved once for each place, and the search goes on. A crash or a hang ends it."""
+        nonlocal accepted, refused
+        tally["inputs"] += 1
         try:
-            target.run(data)
+            if target.run(data):
+                accepted = data
+                tally["accepted"] += 1
+            else:
+                refused = data
         except Exception as error:
             frames = traceback.extract_tb((error.__cause__ or error).__traceback__)
             place = type(error), *[(frame.filename, frame.lineno) for frame in frames if "build" in frame.filename][-1:]
@@ -50,11 +57,17 @@ def fuzz(target, seeds, corpus, findings, seconds):
                 path = findings / f"{type(error).__name__}-{hashlib.sha1(data).hexdigest()[:12]}"
                 path.write_bytes(data)
                 print(f"FINDING {path}", *traceback.format_exception(error, limit=-6), sep="\n", file=sys.stderr)
+        if tally["inputs"] % 5000 == 0:
+            print(f"{tally['accepted']} of {tally['inputs']} inputs were accepted", file=sys.stderr)
 
     def mutate(data, most, seed):
         if not hasattr(target, "mutate"):
             return atheris.Mutate(data, most)
-        mutated = target.mutate(data, random.Random(seed), lambda part: atheris.Mutate(part, len(part) + 64))
+        rng = random.Random(seed)
+        # libFuzzer piles change upon change, and what was refused seldom mends, so mostly go back to what was not.
+        if data == refused and accepted and rng.random() < 0.8:
+            data = accepted
+        mutated = target.mutate(data, rng, lambda part: atheris.Mutate(part, len(part) + 64))
         return mutated if len(mutated) <= most else data
 
     for number, seed in enumerate(seeds):
