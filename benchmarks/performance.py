@@ -156,7 +156,7 @@ def accuracy(folder):
                 config = Config.from_dict({"seed": seed, "monitors": monitors})
                 (window,) = Agent(config).replay(path)
                 measured.append(errors(window, json.loads(Path(f"{path}.json").read_text())))
-            memory = sum(sketch.memory_bytes for sketch in window.monitors.sketches.values())
+            memory = window.monitors.memory_by_monitor().total()
             sizes = f"{memory / 2**20:.0f}", f"{len(snapshot.encode(window)) / 1024:,.0f}"
             row(f"× {factor}", workload, *sizes, *(f"{error:.2%}" for error in np.mean(measured, axis=0)))
 
@@ -238,6 +238,10 @@ def overheads(folder):
     with subprocess.Popen(["sh", "-c", script, path], stdout=subprocess.PIPE) as feeder:
         peak = run([SKETCHMON, "replay", "-", "--format", "json"], stdin=feeder.stdout)[1]
     row("Peak memory on the flood ten times over, through a pipe", f"{peak:.0f} MB")
+    peaks = [
+        run([SKETCHMON, "replay", capture(folder, name), "--format=json", "--window=10s"])[1] for name in WORKLOADS
+    ]
+    row("Peak memory over six windows of 10 s, backbone and flood", "{:.0f} MB, {:.0f} MB".format(*peaks))
 
 
 TABLES = {table.__name__: table for table in (peers, accuracy, stages, overheads, library)}

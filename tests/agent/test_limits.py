@@ -100,6 +100,19 @@ def test_settings_past_their_limit_are_refused(text, message):
         Agent(Config.from_yaml(text))
 
 
+def test_all_monitors_past_3_gib_in_all():
+    def config(count):
+        custom = {f"part{bits}": [f"src_ip/{bits}"] for bits in range(1, count + 1)}
+        return Config.from_dict({"monitors": {"top": {"error": 1e-6}, "custom_dimensions": custom}})
+
+    with little_memory():
+        Agent(config(3))
+        with pytest.raises(
+            ConfigError, match=r"monitors\.top would need 3\.\d GiB; the limit for monitors is 3\.0 GiB"
+        ):
+            Agent(config(4))
+
+
 def test_optional_monitors_past_1_gib_in_all():
     # Their counters are reserved before they are added up, but never touched.
     with little_memory(1200 * MIB), pytest.raises(ConfigError, match=r"would need 1\.0 GiB; the limit for optional"):

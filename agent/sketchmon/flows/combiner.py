@@ -36,6 +36,10 @@ class KeyCombiner:
         self._total = self._periods = self._spilled_periods = self._missed = 0
         self._is_passing_on, self._rows_left = False, _PERIOD
 
+    @staticmethod
+    def memory_bytes(key_bytes: int, rows: int = KEY_ROWS) -> int:
+        return (key_bytes + 16) * (rows + (2 << _SLOT_BITS))
+
     def add(self, rows: WeightedKeys) -> Iterator[WeightedKeys]:
         """Gives what it has no room to hold."""
         start, count, total = 0, len(rows.keys), max(rows.packets.total, rows.bytes.total)
@@ -101,6 +105,7 @@ class FlowCombiner:
     """The same for whole updates. Those that it gives have meaningless times and statuses."""
 
     _KEY_TYPE = KeyType("bytes", 8 * FLOW_WORDS)
+    MEMORY_BYTES = KeyCombiner.memory_bytes(8 * FLOW_WORDS, FLOW_ROWS)
 
     def __init__(self) -> None:
         self._combiner = KeyCombiner(self._KEY_TYPE, FLOW_ROWS)

@@ -22,6 +22,12 @@ class KeySums:
         self._dimension, self._seed = dimension, seed
         self._table: CellSums | KeyCombiner | None = None
 
+    @property
+    def memory_bytes(self) -> int:
+        if self._dimension in (SRC_PORT, DST_PORT):
+            return 8 * PORT_CELLS
+        return KeyCombiner.memory_bytes(self._dimension.key_bytes) if self._dimension.key_bytes <= MAX_KEY_BYTES else 0
+
     def add(self, updates: FlowUpdates) -> Iterator[WeightedKeys]:
         """Gives what it does not hold back."""
         if self._table is None and len(updates) >= LEAST_ROWS:

@@ -25,6 +25,11 @@ class Feed:
         self._flows = FlowCombiner()
         self._sums = {dimension: KeySums(dimension, monitors.settings.seed) for dimension in self._by_key}
 
+    @property
+    def memory_bytes(self) -> int:
+        """The most that it needs besides the monitors."""
+        return FlowCombiner.MEMORY_BYTES + sum(sums.memory_bytes for sums in self._sums.values())
+
     def add(self, updates: FlowUpdates) -> None:
         for monitor in self._by_update:
             monitor.update(updates)

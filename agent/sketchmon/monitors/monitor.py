@@ -97,6 +97,7 @@ class Monitor:
 
     needs_each_update = False  # otherwise those of one flow may have been added together
     summed_dimensions: Iterable[Dimension] = ()  # those that it takes through `add_sums`
+    extra_bytes = 0  # the most that it needs until it is settled, beyond what its sketches state
 
     def update(self, updates: FlowUpdates) -> None:
         """Take flow updates."""

@@ -37,6 +37,7 @@ if TYPE_CHECKING:
 # These store all their counters, so together they must fit in the largest snapshot that can be read.
 OPTIONAL_MONITORS = ("changes", "distance", "loss", "certified", "heavy_keys")
 _MAX_OPTIONAL_BYTES = 1 << 30
+_MAX_BYTES = 3 << 30  # of all monitors, so that their snapshots are within the memory that a reader allows
 
 
 class SketchSettings(Section, frozen=True, kw_only=True):
@@ -119,12 +120,13 @@ class MonitorSet:
             self.changes = ChangeMonitor(chosen.changes, dimensions(chosen.changes), store, self.top)
             self.traffic = TrafficMonitor(chosen.traffic, store)
             self._add_optional(chosen, dimensions(chosen.distance), store)
+            self.sketches = store.sketches
+            self._by_name = {name: monitor for name, monitor in vars(self).items() if isinstance(monitor, Monitor)}
+            self._check_memory()
         except (SketchError, ConfigError) as error:
             cause = str(error) if isinstance(error, ConfigError) else f"monitors: {error}"
             raise (ConfigError if loaded is None else SnapshotError)(cause) from None
         store.check_nothing_left()
-        self.sketches = store.sketches
-        self._by_name = {name: monitor for name, monitor in vars(self).items() if isinstance(monitor, Monitor)}
 
     def _add_optional(self, chosen: MonitorSettings, distances: list[Dimension], store: SketchStore) -> None:
         """One that is off is not even imported."""
@@ -147,14 +149,25 @@ class MonitorSet:
                 find_dimension(name, chosen.custom_dimensions) for name in sorted({*chosen.heavy_keys.dimensions})
             ]
             self.heavy_keys = HeavyKeyMonitor(chosen.heavy_keys, decoded, store)
-        sizes = Counter(
-            {name: size for name, size in memory_by_monitor(store.sketches).items() if name in OPTIONAL_MONITORS}
-        )
-        if sizes.total() > _MAX_OPTIONAL_BYTES:
-            needs = " and ".join(
-                f"monitors.{name} would need {format_size(size)}" for name, size in sizes.most_common()
-            )
-            raise ConfigError(f"{needs}; the limit for optional monitors is {format_size(_MAX_OPTIONAL_BYTES)} in all")
+
+    def memory_by_monitor(self) -> Counter[str]:
+        """The most that each needs while the window is open."""
+        sizes: Counter[str] = Counter()
+        for name, sketch in self.sketches.items():
+            sizes[name.partition("/")[0]] += sketch.memory_bytes
+        return Counter({name: size + self._by_name[name].extra_bytes for name, size in sizes.items()})
+
+    def _check_memory(self) -> None:
+        sizes = self.memory_by_monitor()
+        optional = Counter({name: size for name, size in sizes.items() if name in OPTIONAL_MONITORS})
+        for chosen, what, most in (
+            (optional, "optional monitors", _MAX_OPTIONAL_BYTES),
+            (sizes, "monitors", _MAX_BYTES),
+        ):
+            if chosen.total() > most:
+                largest = [(name, size) for name, size in chosen.most_common() if size >= chosen.total() // 100]
+                needs = " and ".join(f"monitors.{name} would need {format_size(size)}" for name, size in largest)
+                raise ConfigError(f"{needs}; the limit for {what} is {format_size(most)} in all")
 
     def __iter__(self) -> Iterator[Monitor]:
         return iter(self._by_name.values())
@@ -217,13 +230,6 @@ class MonitorSet:
                 for ours, theirs in zip(_totals(sketch), _totals(other.sketches[name]), strict=True):
                     checked_total(ours + sign * theirs)
         self.changes.forget()
-
-
-def memory_by_monitor(sketches: Mapping[str, Sketch]) -> Counter[str]:
-    sizes: Counter[str] = Counter()
-    for name, sketch in sketches.items():
-        sizes[name.partition("/")[0]] += sketch.memory_bytes
-    return sizes
 
 
 def _totals(sketch: Sketch) -> list[int]:

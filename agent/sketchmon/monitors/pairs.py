@@ -48,6 +48,13 @@ class PairMonitor(Monitor):
             kind: pair_sketch(store, f"{name}/{kind}", settings, pairing.key) for kind, pairing in pairings.items()
         }
         self._samples: dict[Dimension, HashSample] = {}
+        shared = {}
+        for kind, sketch in self._sketches.items():
+            if isinstance(sketch, SpreaderSketch):  # which then has no sample of its own
+                key, _, both, _ = pairings[kind]
+                shared[both] = HashSample.memory_bytes(sketch.sample_size, key_words=PAIR.key_bytes // 8)
+                self.extra_bytes -= HashSample.memory_bytes(sketch.sample_size, key_words=key.key_bytes // 8)
+        self.extra_bytes += sum(shared.values())
 
     def update(self, updates: FlowUpdates) -> None:
         sampled = set()

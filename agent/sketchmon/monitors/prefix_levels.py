@@ -29,6 +29,8 @@ class Numbered(NamedTuple):
 class PrefixLevels:
     """The shorter prefixes repeat so much that they are summed first, and reach their sketches seldom."""
 
+    TABLE_BYTES = (8 << IPV4.lengths[1]) + KeyCombiner.memory_bytes(8)
+
     def __init__(self, name: str, capacity: int, store: SketchStore) -> None:
         self.sketches = [
             heavy_sketch(store, f"{name}/{level}", capacity, None) for level in ("long", "middle", "short")

@@ -29,6 +29,7 @@ class PrefixMonitor(Monitor):
         self._share, self._top = settings.share, top
         capacity = round(50 / settings.share)
         self._levels = {name: PrefixLevels(f"prefixes/{name}", capacity, store) for name in self.dimensions}
+        self.extra_bytes = PrefixLevels.TABLE_BYTES * len(self._levels)
         # The SYNs and the ACKs to each /24 or /48, in hashed cells, which tell a flood from a network's conversations.
         has_tcp = "dst_ip" in self.dimensions
         self._tcp = store.sketch("prefixes/tcp", WeightTable, capacity=2 << _TCP_ROW_BITS) if has_tcp else None

@@ -85,7 +85,7 @@ class MisraGries(Sketch):
     `columns=2` each key has two weights, such as packets and bytes, and the guarantee holds for each.
 
     Departures, none of which weakens the guarantee:
-    - Decrements are saved up until the table's spare room is used, and kept as one rising *floor*.
+    - Decrements are saved up until the table's spare room is nearly used, and kept as one rising *floor*.
     - A key has a *count* since it was listed, and a *slack* for what it may have had before. So a key that is
       listed from its first update stays exact.
     - As in Homem and Carvalho's Filtered Space-Saving, an unlisted key adds its weight to a hashed *cell*, and is

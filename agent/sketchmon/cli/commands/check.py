@@ -6,12 +6,13 @@ from sketchmon.config import Config
 from sketchmon.errors import ConfigError
 from sketchmon.export.units import printable
 from sketchmon.flows.handshakes import HandshakeTracker
-from sketchmon.monitors.monitor_set import OPTIONAL_MONITORS, MonitorSet, SketchSettings, memory_by_monitor
+from sketchmon.monitors.feed import Feed
+from sketchmon.monitors.monitor_set import OPTIONAL_MONITORS, MonitorSet, SketchSettings
 from streamsketch.core.parameters import format_size
 
 # As measured:
-_BASE_BYTES = 90 << 20  # the interpreter, libraries, a batch, closing a window, and what the allocator keeps
-_WORKER_BYTES = 24 << 20  # a batch
+_BASE_BYTES = 60 << 20  # the interpreter, libraries, a batch, closing a window, and what the allocator keeps
+_WORKER_BYTES = 16 << 20  # a batch
 _SERVING_BYTES = 48 << 20  # the HTTP server, and the history of its page
 _SHRINKAGE = 8  # of a window as it closes
 
@@ -27,10 +28,10 @@ def command(config_path: str) -> None:
     """
     config = Config.load(config_path)
     try:
-        sketches = MonitorSet(SketchSettings.of(config)).sketches
+        monitors = MonitorSet(SketchSettings.of(config))
     except ConfigError as error:
         raise ConfigError(f"{config_path}: {error}") from None
-    sizes = memory_by_monitor(sketches)
+    sizes = monitors.memory_by_monitor()
     if (half_open := config.monitors_in_effect.half_open).enabled:
         sizes["half_open"] += HandshakeTracker(half_open.connections, config.seed).memory_bytes
     open_window = sizes.total()
@@ -38,10 +39,11 @@ def command(config_path: str) -> None:
     linear = open_window if config.model == "turnstile" else sum(sizes[name] for name in OPTIONAL_MONITORS)
     steps = (config.window.length_ns or 1) // (config.window.step_ns or 1)
     sizes["closed windows"] = (linear + (open_window - linear) // _SHRINKAGE) * (2 * steps + 1 if steps > 1 else 1)
+    sizes["summing"] = Feed(monitors).memory_bytes
     sizes["program"] = _BASE_BYTES
     capture = config.capture
     # Each worker fills a window while its last one is being closed.
-    live = (2 * capture.workers - 1) * open_window + capture.workers * _WORKER_BYTES
+    live = (2 * capture.workers - 1) * open_window + capture.workers * (sizes["summing"] + _WORKER_BYTES)
     live += capture.buffer_size * len(capture.interfaces) + _SERVING_BYTES
     totals = ("total", sizes.total()), ("in live capture", sizes.total() + live)
     rows = [f"  {name:<16}{format_size(size):>12}" for name, size in (*sizes.items(), *totals)]
