@@ -29,6 +29,7 @@ cdef struct Index:
     uint32_t* tags
     uint32_t last_slot
     uint64_t secret  # so that nobody can pick hashes that share a group
+    bint trusts_tags
 
 
 cdef struct Keys:
@@ -37,10 +38,20 @@ cdef struct Keys:
     Py_ssize_t width
 
 
+cdef inline uint64_t mixed(uint64_t value, uint64_t secret) noexcept nogil:
+    return multiply_fold(value ^ secret, 0x9E3779B97F4A7C15ULL) * 0xBF58476D1CE4E5B9ULL
+
+
 cdef inline Place place_of(Index index, uint64_t key_hash) noexcept nogil:
-    cdef uint64_t mixed = multiply_fold(key_hash ^ index.secret, 0x9E3779B97F4A7C15ULL) * 0xBF58476D1CE4E5B9ULL
-    cdef uint64_t group = (mixed >> 32) * (index.last_slot // GROUP + 1) >> 32
-    return Place(<uint32_t>group * GROUP, max(<uint32_t>mixed, 1U))
+    cdef uint64_t group, both
+    cdef uint32_t tag
+    if index.trusts_tags:  # two hashes share both if they share their low bits, whatever the secret, so runs agree
+        tag = max(<uint32_t>key_hash, 1U)
+        group = (key_hash >> 32) * (index.secret | 1) + (mixed(tag, index.secret) >> 32)
+    else:
+        both = mixed(key_hash, index.secret)
+        group, tag = both >> 32, max(<uint32_t>both, 1U)
+    return Place(<uint32_t>group * GROUP & index.last_slot, tag)
 
 
 cdef inline uint32_t claim_slot(Index index, Place place) noexcept nogil:
@@ -105,7 +116,8 @@ cdef class SampleTable:
     """Rows of (hash, payload...) in order of arrival, behind groups of 32-bit tags.
 
     The payload is the sum of the weights, nothing, or with `holds_keys` the first key. Rows of keys are large, and
-    never visited again: a hash whose group has its tag is taken to be there, which is wrong once in a billion.
+    never visited again: a hash whose group has its tag is taken to be there, which is wrong once in a billion. Such
+    hashes must have all their 64 bits.
 
     With a `prefix` of 12 bytes, a key of 32 whose halves both start with it goes to `short_rows`, as what is left.
     """
@@ -131,7 +143,7 @@ cdef class SampleTable:
         self.cells = self.rows = table((capacity, 1 + payload_words), np.uint64)
         self.tags = table((slots,), np.uint32, dense=True)
         self.row_numbers = table((0 if holds_keys else slots,), np.uint32, dense=True)
-        self.index = Index(&self.tags[0], slots - 1, int.from_bytes(os.urandom(8), "little"))
+        self.index = Index(&self.tags[0], slots - 1, int.from_bytes(os.urandom(8), "little"), holds_keys)
         self.holds_keys, self.limit = holds_keys, limit
 
     def candidates(self, const uint64_t[::1] hashes, uint64_t mask):
