@@ -26,7 +26,9 @@ def extension(name: str, source: Path) -> Extension:
         [str(source)],
         include_dirs=list(ROOTS),
         depends=HEADERS,
-        extra_compile_args=os.environ.get("SKETCHMON_CFLAGS", "-O3 -g0").split(),
+        extra_compile_args=os.environ.get(
+            "SKETCHMON_CFLAGS", "-O3 -g0 -funroll-loops -fno-wrapv -fno-tree-slp-vectorize"
+        ).split(),
     )
 
 
