@@ -4,6 +4,7 @@ import operator
 import os
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import cache
 from types import NoneType, UnionType
 from typing import Annotated, Any, Literal, TypeVar, Union, cast, get_args, get_origin
 
@@ -72,7 +73,7 @@ class _Converter:
         return result
 
     def _section(self, data: object, kind: type[Section], path: KeyPath) -> Section:
-        fields = {field.encode_name: field for field in msgspec.structs.fields(kind)}
+        fields = _fields_of(kind)
         if isinstance(data, kind):
             data = {key: getattr(data, field.name) for key, field in fields.items()}
         elif "enabled" in fields and isinstance(data, str | int):
@@ -243,3 +244,9 @@ _PLAIN_PARSERS: Mapping[object, Callable[[object], object]] = {
     float: parse_number,
     str: _parse_text,
 }
+
+
+@cache
+def _fields_of(kind: type[Section]) -> Mapping[str, msgspec.structs.FieldInfo]:
+    """Resolving the annotations takes longer than all the rest."""
+    return {field.encode_name: field for field in msgspec.structs.fields(kind)}
