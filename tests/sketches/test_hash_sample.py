@@ -41,6 +41,8 @@ class TestAgainstADictionary:
         sample = HashSample(capacity, (2, 3), weighted=True)
         for rows in parts:
             sample.add(keys.hashes(0)[rows], weights[rows])
+            if rows.start % 2:
+                sample.compact()
         for value, weight in zip(keys.hashes(0).tolist(), weights.tolist(), strict=True):
             exact[value] += weight
         assert sample.limit == limit_for(+exact, capacity)
@@ -53,6 +55,8 @@ class TestAgainstADictionary:
         sample = HashSample(capacity, (2, 3), key_words=4, prefix=prefix)
         for rows in parts:
             sample.add(keys.hashes(0)[rows], weights[rows], keys.words[rows])
+            if rows.start % 2:
+                sample.compact()
         exact = dict(zip(keys.hashes(0)[weights > 0].tolist(), keys.words[weights > 0].tolist(), strict=True))
         assert sample.limit == limit_for(exact, capacity)
         stored = np.concatenate([*sample.all_keys()])

@@ -12,7 +12,7 @@ from sketchmon.flows.weighted_keys import WeightedKeys
 from streamsketch import KeyBatch, Weights
 from streamsketch.core.keys import KeyType
 
-FLOW_ROWS, KEY_ROWS = 65536, 32768
+FLOW_ROWS, KEY_ROWS = 57344, 32768
 MAX_KEY_BYTES = 16
 _SLOT_BITS = 14
 # If too many rows of a period miss the cache, as in a spoofed flood, those of the next few are passed on as they are.

@@ -43,7 +43,7 @@ class EntropyMonitor(Monitor):
             own.update(sums.keys, (sums.packets, sums.packets))
 
     def compact(self) -> None:
-        for sketch in self._own_heavy.values():
+        for sketch in (*self._sketches.values(), *self._own_heavy.values()):
             sketch.compact()
 
     def entropy(self, dimension: str) -> Figure:

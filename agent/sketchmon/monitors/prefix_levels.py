@@ -18,6 +18,7 @@ from streamsketch import KeyBatch
 from streamsketch.core.keys import KeyType
 
 _NUMBERS = KeyType("int")
+_IPV6_ROWS = 8192
 
 
 class Numbered(NamedTuple):
@@ -29,7 +30,7 @@ class Numbered(NamedTuple):
 class PrefixLevels:
     """The shorter prefixes repeat so much that they are summed first, and reach their sketches seldom."""
 
-    TABLE_BYTES = (8 << IPV4.lengths[1]) + KeyCombiner.memory_bytes(8)
+    TABLE_BYTES = (8 << IPV4.lengths[1]) + KeyCombiner.memory_bytes(8, _IPV6_ROWS)
 
     def __init__(self, name: str, capacity: int, store: SketchStore) -> None:
         self.sketches = [
@@ -42,7 +43,7 @@ class PrefixLevels:
         longest = sums._replace(keys=numbers)
         self.sketches[0].update(numbers, (sums.bytes, sums.packets))
         if self._tables is None and len(numbers) >= LEAST_ROWS:
-            self._tables = CellSums(1 << IPV4.lengths[1], _keys_of_cells), KeyCombiner(_NUMBERS)
+            self._tables = CellSums(1 << IPV4.lengths[1], _keys_of_cells), KeyCombiner(_NUMBERS, _IPV6_ROWS)
         if self._tables and CellSums.can_hold(sums.packets, sums.bytes):
             ipv4, ipv6 = self._tables
             self._add_shorter(ipv4.add(cells, sums.packets, sums.bytes))

@@ -139,12 +139,30 @@ cdef class SampleTable:
             raise ValueError("the prefix does not fit the keys")
         self.short_cells = self.short_rows = table((capacity if prefix else 0, 2), np.uint64)
         self.prefix[0], self.prefix[1] = int.from_bytes(prefix[:8], "little"), int.from_bytes(prefix[8:], "little")
-        slots = max(1 << (2 * int(capacity) - 1).bit_length(), GROUP)
         self.cells = self.rows = table((capacity, 1 + payload_words), np.uint64)
-        self.tags = table((slots,), np.uint32, dense=True)
-        self.row_numbers = table((0 if holds_keys else slots,), np.uint32, dense=True)
-        self.index = Index(&self.tags[0], slots - 1, int.from_bytes(os.urandom(8), "little"), holds_keys)
         self.holds_keys, self.limit = holds_keys, limit
+        self.drop_index()
+
+    def drop_index(self):
+        """Free what only adding needs."""
+        self.tags = self.row_numbers = None
+        self.index.tags = NULL
+
+    cdef make_index(self):
+        slots = max(1 << (2 * int(self.cells.shape[0]) - 1).bit_length(), GROUP)
+        self.tags = table((slots,), np.uint32, dense=True)
+        self.row_numbers = table((0 if self.holds_keys else slots,), np.uint32, dense=True)
+        self.index = Index(&self.tags[0], slots - 1, int.from_bytes(os.urandom(8), "little"), self.holds_keys)
+        with nogil:
+            self.index_rows()
+
+    cdef void index_rows(self) noexcept nogil:
+        """Into an empty index. Forgets those above the limit."""
+        cdef uint32_t* row_numbers = NULL if self.holds_keys else &self.row_numbers[0]
+        cdef Py_ssize_t others = self.size - self.short_size
+        others = keep_rows(&self.cells[0, 0], others, self.cells.shape[1], self.limit, self.index, row_numbers)
+        self.short_size = keep_rows(&self.short_cells[0, 0], self.short_size, 2, self.limit, self.index, NULL)
+        self.size = others + self.short_size
 
     def candidates(self, const uint64_t[::1] hashes, uint64_t mask):
         """The places of the hashes that `add` would take, as things stand."""
@@ -178,6 +196,8 @@ cdef class SampleTable:
                 raise ValueError("the words of a key must be adjacent")
         cdef uint32_t chosen[CHUNK]
         cdef Place places[CHUNK]
+        if self.index.tags == NULL:
+            self.make_index()
         cdef Index index = self.index
         cdef const uint64_t* chunk
         with nogil:
@@ -284,10 +304,9 @@ cdef class SampleTable:
         """Forget the hashes above `limit`."""
         if limit >= self.limit:
             return
-        cdef uint32_t* row_numbers = NULL if self.holds_keys else &self.row_numbers[0]
-        cdef Py_ssize_t others = self.size - self.short_size
+        if self.index.tags == NULL:
+            self.make_index()
+        self.limit = limit
         with nogil:
             memset(self.index.tags, 0, 4 * (<size_t>self.index.last_slot + 1))
-            others = keep_rows(&self.cells[0, 0], others, self.cells.shape[1], limit, self.index, row_numbers)
-            self.short_size = keep_rows(&self.short_cells[0, 0], self.short_size, 2, limit, self.index, NULL)
-        self.size, self.limit = others + self.short_size, limit
+            self.index_rows()

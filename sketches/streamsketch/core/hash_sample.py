@@ -110,6 +110,10 @@ class HashSample:
         self._table.lower_limit(other.limit)
         self.add(hashes, weights)
 
+    def compact(self) -> None:
+        """Free what only adding needs, until the next time."""
+        self._table.drop_index()
+
     def widen(self, key_words: int) -> None:
         """Make room for longer keys."""
         if key_words > self._key_words:

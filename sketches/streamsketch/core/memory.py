@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-_PAGES_FROM, _LINE = 256 << 10, 64
+_PAGES_FROM, _LINE = 128 << 10, 64
 
 
 def table(shape: tuple[int, ...], dtype: DTypeLike, *, dense: bool = False) -> NDArray[Any]:

@@ -98,6 +98,7 @@ class SpreaderSketch(Sketch):
         """Take in the pairs of a `new_sample` that no longer changes, whose keys hold ours in `key_words`."""
         self._key_type = self._key_type.joined(key_type)
         self.compact()
+        sample.compact()
         self._sample, self._key_words = sample, key_words
         self._width = max(self._width, key_words.stop - key_words.start)
 

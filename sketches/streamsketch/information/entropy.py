@@ -83,6 +83,10 @@ class EntropySketch(Sketch):
         sample = KeySample(self._sample.hashes, self._sample.weights, self._sample.rate)
         return estimate_entropy(self._loads, sample, heavy, self.seed, distinct)
 
+    def compact(self) -> None:
+        """Free what only further updates would need. No figure changes."""
+        self._sample.compact()
+
     def _add(self, hashes: NDArray[np.uint64], weights: NDArray[np.int64]) -> None:
         taken = self._sample.fill(hashes, weights) if self._loads is None else 0
         if taken < len(hashes):
