@@ -4,7 +4,7 @@ cimport cython
 from libc.stdint cimport int64_t, uint32_t, uint64_t
 from libc.string cimport memcpy
 
-from sketchmon.flows._layout cimport FLOW_WORDS
+from sketchmon.flows._layout cimport FLOW_WORDS, FlowKey
 from streamsketch.core._cache cimport warm
 from streamsketch.core._hashing cimport prefetch
 from streamsketch.core._vectors cimport same_words
@@ -19,6 +19,17 @@ cdef enum:
     MISSES_FOR_A_CHALLENGE = 8  # so that a rare key seldom pushes out a common one
 
 
+cdef struct Pair:
+    uint64_t words[2]
+
+
+# Cython makes a copy of a function for each of these, in which the width of the keys is a constant.
+ctypedef fused Key:
+    uint64_t
+    Pair
+    FlowKey
+
+
 cdef struct Rows:
     uint64_t* keys
     Py_ssize_t stride  # in words
@@ -30,7 +41,7 @@ cdef struct Cache:
     uint64_t* entries  # key words, packets, bytes
     uint32_t* marks  # an entry's packets beyond its mark are its credit, which challenges use up
     int shift
-    uint32_t misses
+    Py_ssize_t misses
 
 
 cdef inline uint64_t slot_of(const uint64_t* key, Py_ssize_t width, int shift) noexcept nogil:
@@ -47,9 +58,13 @@ cdef inline void write(Rows out, Py_ssize_t row, const uint64_t* key, Py_ssize_t
     out.packets[row], out.octets[row] = packets, octets
 
 
+cdef inline uint32_t* mark_of(Cache cache, const uint64_t* entry, Py_ssize_t width) noexcept nogil:
+    return cache.marks + <size_t>(entry - cache.entries) // <size_t>(width + 2)
+
+
 cdef inline bint defends(Cache cache, const uint64_t* entry, Py_ssize_t width, uint64_t packets) noexcept nogil:
     """Whether an entry keeps its slot from a challenger with so many packets."""
-    cdef uint32_t* mark = cache.marks + (entry - cache.entries) // (width + 2)
+    cdef uint32_t* mark = mark_of(cache, entry, width)
     cdef uint32_t credit = <uint32_t>entry[width] - mark[0]
     if credit > packets:
         mark[0] += (credit + 3) // 4
@@ -59,15 +74,17 @@ cdef inline bint defends(Cache cache, const uint64_t* entry, Py_ssize_t width, u
 
 
 cdef inline Py_ssize_t add_chunk(
-    Cache* shared, Rows given, Py_ssize_t count, Rows out, Py_ssize_t size, Py_ssize_t width
+    Cache* shared, Rows given, Py_ssize_t count, Rows out, Py_ssize_t size, Key* kind
 ) noexcept nogil:
+    cdef Py_ssize_t width = sizeof(kind[0]) // 8
     cdef Cache cache = shared[0]  # a copy, which the stores below cannot alias
     cdef uint64_t* entries[CHUNK]
     cdef uint32_t found[CHUNK]
     cdef uint32_t missed[CHUNK]
     cdef uint64_t* entry
     cdef const uint64_t* key = given.keys
-    cdef Py_ssize_t i, j, hits = 0
+    cdef uint64_t ousted[FLOW_WORDS + 2]
+    cdef Py_ssize_t i, j, first, row, last, challengers, hits = 0
     for i in range(count):
         prefetch(key + AHEAD * given.stride)
         entries[i] = cache.entries + slot_of(key, width, cache.shift) * (width + 2)
@@ -76,6 +93,11 @@ cdef inline Py_ssize_t add_chunk(
     for i in range(count):  # no branch: whether a key is cached cannot be predicted
         found[hits] = missed[i - hits] = <uint32_t>i
         hits += same_words(entries[i], given.keys + i * given.stride, width)
+    shared.misses += count - hits
+    last = count - hits - 1 - shared.misses % MISSES_FOR_A_CHALLENGE  # of the misses that challenge their entry
+    challengers = (last + MISSES_FOR_A_CHALLENGE) // MISSES_FOR_A_CHALLENGE
+    for j in range(challengers):
+        prefetch(mark_of(cache, entries[missed[last - j * MISSES_FOR_A_CHALLENGE]], width))
     for j in range(hits):
         i = found[j]
         entry = entries[i]
@@ -83,17 +105,22 @@ cdef inline Py_ssize_t add_chunk(
         entry[width + 1] += given.octets[i]
     for j in range(count - hits):
         i = missed[j]
-        key, entry = given.keys + i * given.stride, entries[i]
-        cache.misses += 1
-        if cache.misses % MISSES_FOR_A_CHALLENGE or defends(cache, entry, width, given.packets[i]):
-            write(out, size, key, width, given.packets[i], given.octets[i])
-            size += 1
-        else:
-            write(out, size, entry, width, entry[width], entry[width + 1])
-            size += (entry[width] | entry[width + 1]) != 0
-            memcpy(entry, key, 8 * width)
-            entry[width], entry[width + 1] = given.packets[i], given.octets[i]
-    shared.misses = cache.misses
+        write(out, size + j, given.keys + i * given.stride, width, given.packets[i], given.octets[i])
+    first, size = size, size + count - hits
+    # The last one first, so that a row which is moved to fill a gap has had its turn.
+    for i in range(challengers):
+        j = last - i * MISSES_FOR_A_CHALLENGE
+        entry, row = entries[missed[j]], first + j
+        if not defends(cache, entry, width, out.packets[row]):
+            memcpy(ousted, entry, 8 * (width + 2))
+            memcpy(entry, out.keys + row * width, 8 * width)
+            entry[width], entry[width + 1] = out.packets[row], out.octets[row]
+            if ousted[width] | ousted[width + 1]:
+                write(out, row, ousted, width, ousted[width], ousted[width + 1])
+            else:
+                size -= 1
+                memcpy(ousted, out.keys + size * width, 8 * width)
+                write(out, row, ousted, width, out.packets[size], out.octets[size])
     return size
 
 
@@ -137,6 +164,7 @@ cdef class SumCache:
         cdef uint64_t* key
         with nogil:
             warm(self.cache.entries, 8 * (width + 2) * self.slots, end - start)
+            warm(self.cache.marks, 4 * self.slots, (end - start) // MISSES_FOR_A_CHALLENGE)
             while start < end and self.size + CHUNK <= self.room:
                 key = <uint64_t*>&keys[start, 0]
                 if self.waiting or end - start < CHUNK:
@@ -175,9 +203,9 @@ cdef class SumCache:
         self.waiting = 0
 
     cdef void add_rows(self, Rows given, Py_ssize_t count) noexcept nogil:
-        if self.width == 1:  # constants, for the compiler
-            self.size = add_chunk(&self.cache, given, count, self.out, self.size, 1)
+        if self.width == 1:
+            self.size = add_chunk(&self.cache, given, count, self.out, self.size, <uint64_t*>NULL)
         elif self.width == 2:
-            self.size = add_chunk(&self.cache, given, count, self.out, self.size, 2)
+            self.size = add_chunk(&self.cache, given, count, self.out, self.size, <Pair*>NULL)
         else:
-            self.size = add_chunk(&self.cache, given, count, self.out, self.size, FLOW_WORDS)
+            self.size = add_chunk(&self.cache, given, count, self.out, self.size, <FlowKey*>NULL)

@@ -96,6 +96,7 @@ cdef inline Py_ssize_t keep_rows(uint64_t* rows, Py_ssize_t count, Py_ssize_t st
     while start < count:
         length = 0
         for i in range(start, min(start + SHORT_CHUNK, count)):
+            prefetch(rows + i * stride + 256)
             key_hash = rows[i * stride]
             for word in range(stride):
                 rows[(kept + length) * stride + word] = rows[i * stride + word]
@@ -181,7 +182,7 @@ cdef class SampleTable:
 
         One whose weight is zero is left out.
         """
-        cdef Py_ssize_t count = hashes.shape[0], length, found, done, j
+        cdef Py_ssize_t count = hashes.shape[0], length, found, done, j, visits
         cdef bint weighted = weights is not None
         if start < 0 or (weighted and weights.shape[0] != count) or self.holds_keys == (keys is None):
             raise ValueError("the hashes and their payload do not match")
@@ -201,7 +202,11 @@ cdef class SampleTable:
         cdef Index index = self.index
         cdef const uint64_t* chunk
         with nogil:
-            warm(index.tags, 4 * (<size_t>index.last_slot + 1), multiply_high(count - start, self.limit))
+            visits = multiply_high(count - start, self.limit)
+            warm(index.tags, 4 * self.tags.shape[0], visits)
+            if not self.holds_keys:
+                warm(&self.row_numbers[0], 4 * self.row_numbers.shape[0], visits)
+                warm(&self.cells[0, 0], 8 * self.cells.shape[1] * self.size, visits)
             while start < count:
                 length, chunk = min(<Py_ssize_t>CHUNK, count - start), &hashes[start]
                 found = select_at_most(chunk, length, self.limit | ~mask, chosen)
@@ -246,7 +251,8 @@ cdef class SampleTable:
         cdef uint64_t* row = &self.cells[0, 0] + (self.size - short_size) * stride
         cdef const uint64_t* key
         for j in range(count):
-            prefetch(keys.rows + new[j] * keys.stride + 8)
+            prefetch(keys.rows + new[j] * keys.stride)
+            prefetch(keys.rows + new[j] * keys.stride + 8 * keys.width - 1)
         for j in range(count):
             key = <const uint64_t*>(keys.rows + new[j] * keys.stride)
             if shortens and not (key[0] ^ high) | (key[2] ^ high) | ((key[1] ^ low) | (key[3] ^ low)) << 32:
