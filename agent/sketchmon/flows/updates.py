@@ -153,7 +153,7 @@ class FlowUpdates:
     def _with_ports(self) -> NDArray[np.bool_] | None:
         return _unless_all(self.keys["has_ports"] != 0)
 
-    @property
+    @cached_property
     def words(self) -> NDArray[np.uint64]:
         """The keys, as the compiled loops take them."""
         return self.keys.view(np.uint64).reshape(len(self), FLOW_WORDS)
