@@ -9,6 +9,7 @@ from sketchmon.version import __version__
 if TYPE_CHECKING:
     from sketchmon.agent import Agent
     from sketchmon.config import Config
+    from sketchmon.export.names import Names
     from sketchmon.replay import Replay
     from sketchmon.windows.alert import Alert
     from sketchmon.windows.files import read_snapshot, write_snapshot
@@ -20,6 +21,7 @@ _MODULES = {
     "Agent": "agent",
     "Alert": "windows.alert",
     "Config": "config",
+    "Names": "export.names",
     "Replay": "replay",
     "Window": "windows.window",
     "merge_snapshots": "windows.merging",
@@ -33,6 +35,7 @@ __all__ = [
     "CaptureError",
     "Config",
     "ConfigError",
+    "Names",
     "Replay",
     "SketchmonError",
     "SnapshotError",

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-ETHERNET, RAW_IP, RADIOTAP, LINUX_SLL, LINUX_SLL2 = 1, 101, 127, 113, 276  # link types
+ETHERNET, RAW_IP, RADIOTAP, LINUX_SLL = 1, 101, 127, 113  # link types
 
 
 @dataclass(frozen=True, slots=True)
