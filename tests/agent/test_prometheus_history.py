@@ -149,3 +149,13 @@ def test_overlapping_windows_count_each_packet_once(tmp_path, seconds):
 
 def test_no_windows_make_an_empty_history():
     assert history_of([]) == ("# EOF\n", 0)
+
+
+def test_a_bound_beyond_64_bits_is_written_as_a_float():
+    (window,) = windows_of(udp("10.0.0.1", "10.0.0.2", at([0])))
+    report = window.report()
+    report["distinct"]["src_ip"]["upper"] = 2**63
+    with OpenMetricsHistory(Config(), 10) as history:
+        history.add(window, report)
+        families = text_string_to_metric_families("\n".join(history.lines()))
+        assert 2.0**63 in [sample.value for family in families for sample in family.samples]

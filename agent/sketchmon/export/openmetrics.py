@@ -77,7 +77,7 @@ class OpenMetricsHistory:
 
     def _store(self, number: int, time_ms: int, samples: Iterable[Sample]) -> None:
         rows = (
-            (self._families.setdefault(metric, len(self._families)), _labels_text(labels), number, value)
+            (self._families.setdefault(metric, len(self._families)), _labels_text(labels), number, _storable(value))
             for metric, labels, value in samples
         )
         self._database.execute("INSERT INTO windows VALUES (?, ?)", (number, time_ms))
@@ -129,6 +129,11 @@ class OpenMetricsHistory:
                 for _, _, time_ms, value in series:
                     total = total + value if metric.is_counter else value
                     yield f"{name} {total} {_seconds_text(time_ms)}"
+
+
+def _storable(value: float) -> float:
+    """SQLite's integers have 64 bits, and a bound may need more."""
+    return value if -(2**63) <= value < 2**63 else float(value)
 
 
 def _labels_text(labels: dict[str, str]) -> str:
