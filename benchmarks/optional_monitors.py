@@ -11,7 +11,7 @@ import time
 from sketchmon import Config
 from sketchmon.flows.updates import FlowUpdates
 from sketchmon.monitors.feed import Feed
-from sketchmon.monitors.monitor_set import MonitorSet, SketchSettings, memory_by_monitor
+from sketchmon.monitors.monitor_set import MonitorSet, SketchSettings
 from sketchmon.monitors.spaces import KeyRange
 from sketchmon.replay import Replay
 from sketchmon.windows import snapshot
@@ -70,7 +70,7 @@ def row(batches: list[FlowUpdates], section: str) -> str:
     started = time.process_time()
     stored = len(snapshot.encode(second))
     writing = time.process_time() - started
-    memory = memory_by_monitor(second.monitors.sketches).total()
+    memory = second.monitors.memory_by_monitor().total()
     cells = [f"{update_ns:,.0f}", f"{memory / 2**20:.1f}", f"{stored / 2**10:,.0f}", f"{writing:.2f}", f"{answer:.2f}"]
     return f"| {f'`{section}`' if section else 'The defaults alone'} | {' | '.join(cells)} |"
 
