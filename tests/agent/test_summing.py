@@ -133,6 +133,15 @@ def test_a_heavy_key_stays_all_but_exact_though_its_packets_wait_in_a_cache():
     assert sum(figure.value for figure in figures) >= 0.999 * np.count_nonzero(sources < 500)
 
 
+@pytest.mark.parametrize("count", [40_000, 150_000])
+def test_heavy_keys_of_a_short_busy_window_lose_next_to_nothing(count):
+    """What each sensor loses adds up when a fleet is merged."""
+    rng = np.random.default_rng(4)
+    sources = np.where(rng.random(count) < 0.2, rng.integers(1, 200, count), rng.integers(200, 2**32, count))
+    figures = monitors_of([updates_from_columns(sources, 1, 1, 100, 0)]).top.top("src_ip", "packets", 199)
+    assert sum(figure.value for figure in figures) >= 0.998 * np.count_nonzero(sources < 200)
+
+
 @pytest.mark.parametrize(("first", "second"), [("198.51.100.9", "198.51.101.9"), ("2001:db8:4::1", "2001:db8:5::1")])
 def test_syns_and_acks_are_counted_for_their_destinations_network(first, second):
     flags, packets = [SYN, SYN | ACK, ACK, 0, SYN], [500, 30, 4, 7, 300]

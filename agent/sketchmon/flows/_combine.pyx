@@ -16,7 +16,9 @@ from streamsketch.core.memory import table
 cdef enum:
     CHUNK = 128
     AHEAD = 24  # rows
-    MISSES_FOR_A_CHALLENGE = 8  # so that a rare key seldom pushes out a common one
+    # Once a cache has had so many misses, only one in 2^3 may take a slot, so that rare keys seldom push out others.
+    EAGER_MISSES = 65536
+    CHALLENGE_BITS = 3
 
 
 cdef struct Pair:
@@ -93,11 +95,12 @@ cdef inline Py_ssize_t add_chunk(
     for i in range(count):  # no branch: whether a key is cached cannot be predicted
         found[hits] = missed[i - hits] = <uint32_t>i
         hits += same_words(entries[i], given.keys + i * given.stride, width)
+    cdef int bits = CHALLENGE_BITS if cache.misses > EAGER_MISSES else 0
     shared.misses += count - hits
-    last = count - hits - 1 - shared.misses % MISSES_FOR_A_CHALLENGE  # of the misses that challenge their entry
-    challengers = (last + MISSES_FOR_A_CHALLENGE) // MISSES_FOR_A_CHALLENGE
+    last = count - hits - 1 - (shared.misses & ((1 << bits) - 1))  # of the misses that challenge their entry
+    challengers = (last + (1 << bits)) >> bits
     for j in range(challengers):
-        prefetch(mark_of(cache, entries[missed[last - j * MISSES_FOR_A_CHALLENGE]], width))
+        prefetch(mark_of(cache, entries[missed[last - (j << bits)]], width))
     for j in range(hits):
         i = found[j]
         entry = entries[i]
@@ -109,7 +112,7 @@ cdef inline Py_ssize_t add_chunk(
     first, size = size, size + count - hits
     # The last one first, so that a row which is moved to fill a gap has had its turn.
     for i in range(challengers):
-        j = last - i * MISSES_FOR_A_CHALLENGE
+        j = last - (i << bits)
         entry, row = entries[missed[j]], first + j
         if not defends(cache, entry, width, out.packets[row]):
             memcpy(ousted, entry, 8 * (width + 2))
@@ -164,7 +167,7 @@ cdef class SumCache:
         cdef uint64_t* key
         with nogil:
             warm(self.cache.entries, 8 * (width + 2) * self.slots, end - start)
-            warm(self.cache.marks, 4 * self.slots, (end - start) // MISSES_FOR_A_CHALLENGE)
+            warm(self.cache.marks, 4 * self.slots, (end - start) >> CHALLENGE_BITS)
             while start < end and self.size + CHUNK <= self.room:
                 key = <uint64_t*>&keys[start, 0]
                 if self.waiting or end - start < CHUNK:
@@ -181,16 +184,20 @@ cdef class SumCache:
         return start
 
     def spill(self):
-        """Move all that it holds to the buffer."""
-        cdef Py_ssize_t slot, width = self.width
+        """Move all that it holds to the buffer. The cached sums go in front, since they are the heaviest."""
+        cdef Py_ssize_t slot, front = 0, width = self.width
         cdef uint64_t* entry
+        cdef Rows out = self.out
         if not 0 <= self.size <= self.room:
             raise ValueError("the buffer has no room")
         self.add_waiting()
         for slot in range(self.slots):
             entry = self.cache.entries + slot * (width + 2)
             if entry[width] | entry[width + 1]:
-                write(self.out, self.size, entry, width, entry[width], entry[width + 1])
+                if front < self.size:
+                    write(out, self.size, out.keys + front * width, width, out.packets[front], out.octets[front])
+                write(out, front, entry, width, entry[width], entry[width + 1])
+                front += 1
                 self.cache.marks[slot] -= <uint32_t>entry[width]
                 entry[width] = entry[width + 1] = 0
                 self.size += 1

@@ -19,8 +19,8 @@ _SLOT_BITS = 14
 _PERIOD, _MOST_MISSED, _PASSED_ON = 65536, 0.7, 15
 _FEW_ROWS = 4096  # are gathered in the buffer even then
 _MAX_TOTAL = 2**62
-# The cached sums are given whenever the stream has grown by this factor. Otherwise the sketches would hear nothing of
-# the heaviest keys, and forget what they had of them.
+# The cached sums go ahead of the buffer's rows the first time, and whenever the stream has grown by this factor. The
+# heaviest keys are then listed before their other rows come, and are not forgotten for want of news.
 _GROWTH = 3
 
 
@@ -33,7 +33,7 @@ class KeyCombiner:
     def __init__(self, key_type: KeyType, rows: int = KEY_ROWS) -> None:
         self._key_type, self._room = key_type, rows
         self._cache = SumCache(key_type.length // 8 or 1, _SLOT_BITS, rows)
-        self._total = self._periods = self._spilled_periods = self._missed = 0
+        self._total = self._rows = self._spilled_rows = self._missed = 0
         self._is_passing_on, self._rows_left = False, _PERIOD
 
     @staticmethod
@@ -57,19 +57,24 @@ class KeyCombiner:
 
     def flush(self) -> Iterator[WeightedKeys]:
         self._total = 0
-        yield from self._spill()
+        if self._is_passing_on:
+            yield from self._buffered()
+        self._cache.spill()
         yield from self._buffered()
 
     def _combine(self, rows: WeightedKeys, start: int, end: int) -> Iterator[WeightedKeys]:
         while True:
             self._missed -= self._cache.size
-            start = self._cache.add(rows.keys.words, rows.packets.values, rows.bytes.values, start, end)
+            done = self._cache.add(rows.keys.words, rows.packets.values, rows.bytes.values, start, end)
             self._missed += self._cache.size
+            self._rows, start = self._rows + done - start, done
             if start == end:
                 return
+            self._spill_if_due()
             yield from self._buffered()
 
     def _pass_on(self, rows: WeightedKeys, start: int, end: int) -> Iterator[WeightedKeys]:
+        self._rows += end - start
         if end - start >= _FEW_ROWS or self._cache.size + end - start > self._room:
             yield from self._buffered()
         if end - start >= _FEW_ROWS:
@@ -81,18 +86,16 @@ class KeyCombiner:
 
     def _end_period(self) -> Iterator[WeightedKeys]:
         was_passing_on, self._is_passing_on = self._is_passing_on, self._missed > _MOST_MISSED * _PERIOD
+        self._missed, self._rows_left = 0, _PERIOD * (_PASSED_ON if self._is_passing_on else 1)
+        if self._is_passing_on:
+            self._spill_if_due()
         if was_passing_on or self._is_passing_on:
             yield from self._buffered()
-        self._periods += _PASSED_ON if was_passing_on else 1
-        self._missed, self._rows_left = 0, _PERIOD * (_PASSED_ON if self._is_passing_on else 1)
-        if self._periods >= _GROWTH * self._spilled_periods:
-            self._spilled_periods = self._periods
-            yield from self._spill()
 
-    def _spill(self) -> Iterator[WeightedKeys]:
-        if self._cache.size > self._room:
-            yield from self._buffered()
-        self._cache.spill()
+    def _spill_if_due(self) -> None:
+        if self._rows >= _GROWTH * self._spilled_rows:
+            self._spilled_rows = self._rows
+            self._cache.spill()
 
     def _buffered(self) -> Iterator[WeightedKeys]:
         size, self._cache.size = self._cache.size, 0
