@@ -133,6 +133,18 @@ def test_a_heavy_key_stays_all_but_exact_though_its_packets_wait_in_a_cache():
     assert sum(figure.value for figure in figures) >= 0.999 * np.count_nonzero(sources < 500)
 
 
+def test_a_cache_holds_back_under_half_of_a_steady_keys_packets():
+    """Two caches in a row then leave a key with 0.05% of the packets above the floor, where it is not forgotten."""
+    rng, stage, seen, given = np.random.default_rng(5), KeySums(SRC_IP, 0), 0, 0
+    for batch in range(60):
+        sources = np.where(rng.random(50_000) < 0.5, 1, rng.integers(2, 2**32, 50_000))
+        updates = updates_from_columns(sources, 1, 1, 100, 0)
+        steady = updates.words[sources.argmin(), 1]
+        seen += np.count_nonzero(sources == 1)
+        given += sum(rows.packets.values[rows.keys.words[:, 1] == steady].sum() for rows in stage.add(updates))
+        assert batch < 5 or given > seen / 2
+
+
 @pytest.mark.parametrize("count", [40_000, 150_000])
 def test_heavy_keys_of_a_short_busy_window_lose_next_to_nothing(count):
     """What each sensor loses adds up when a fleet is merged."""

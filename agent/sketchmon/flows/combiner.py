@@ -12,7 +12,7 @@ from sketchmon.flows.weighted_keys import WeightedKeys
 from streamsketch import KeyBatch, Weights
 from streamsketch.core.keys import KeyType
 
-FLOW_ROWS, KEY_ROWS = 57344, 32768
+FLOW_ROWS, KEY_ROWS = 49152, 28672
 MAX_KEY_BYTES = 16
 _SLOT_BITS = 14
 # If too many rows of a period miss the cache, as in a spoofed flood, those of the next few are passed on as they are.
@@ -21,7 +21,7 @@ _FEW_ROWS = 4096  # are gathered in the buffer even then
 _MAX_TOTAL = 2**62
 # The cached sums go ahead of the buffer's rows the first time, and whenever the stream has grown by this factor. The
 # heaviest keys are then listed before their other rows come, and are not forgotten for want of news.
-_GROWTH = 3
+_GROWTH = 1.5
 
 
 class KeyCombiner:
