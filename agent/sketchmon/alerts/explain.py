@@ -16,8 +16,6 @@ from sketchmon.flows.updates import FlowUpdates
 from sketchmon.monitors.monitor import Json
 from sketchmon.windows.window import Window
 from streamsketch import Figure, MisraGries, SketchError
-from streamsketch.core.keys import widened
-from streamsketch.frequency.misra_gries import HeavyKeys
 
 LISTED = 3
 _PHRASES = {
@@ -96,7 +94,7 @@ class WindowTraffic:
             key = place.address.to_bytes(16)
             figures: dict[str, Figure] = {}
             with suppress(KeyError, SketchError):
-                figures |= {weight: _figure_of(key, self._heavy_keys(side, weight)) for weight in ("packets", "bytes")}
+                figures |= {weight: self._heavy_keys(side, weight).estimate(key) for weight in ("packets", "bytes")}
             with suppress(KeyError, SketchError):
                 figures[spreader] = self._monitors.spreaders.sketch(spreader).estimate(key)
             known[side] = {name: figure._asdict() for name, figure in figures.items()}
@@ -110,14 +108,6 @@ class WindowTraffic:
         keys, nothing = FLOW.flow_keys(heavy.keys.words), np.zeros_like(heavy.lower)
         keys["ip_version"] = 6  # any will do: it marks them as having addresses
         return FlowUpdates(keys, heavy.lower, nothing, nothing, nothing.astype(np.uint8))
-
-
-def _figure_of(address: bytes, heavy: HeavyKeys) -> Figure:
-    """By a search, since `HeavyKeys.bounds` would sort all the keys for each address."""
-    words, (first, second) = widened(heavy.keys.words, 2), np.frombuffer(address, np.uint64)
-    for row in np.flatnonzero((words[:, 0] == first) & (words[:, 1] == second)):
-        return Figure(int(heavy.lower[row]), int(heavy.lower[row]), int(heavy.upper[row]))
-    return Figure(0, 0, heavy.unlisted)
 
 
 def _within(flows: FlowUpdates, side: str, place: Prefix | None) -> NDArray[np.bool_]:

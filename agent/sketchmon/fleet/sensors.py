@@ -71,8 +71,7 @@ class Sensors:
     def check_length(self, part: Part) -> None:
         """Warns, once for each sensor, of a capture that seems to have been sent again in another window length."""
         sensor, length_ns = self._known[part.sensor], part.end_ns - part.start_ns
-        # A piece that `--window all` made, or that a reload cut, may rightly overlap others.
-        if part.partial or not length_ns or length_ns % SECOND_NS or part.start_ns % length_ns:
+        if not part.is_whole:
             return
         first_ns, last_ns = sensor.stretch_ns
         if length_ns != sensor.length_ns:

@@ -5,9 +5,10 @@ from numpy.typing import NDArray
 
 from sketchmon.flows._digest import PORT_CELLS, digest
 from sketchmon.flows.dimensions import DST_PORT, FLOW, PAIR, SERVICE, SRC_IP, SRC_PORT, Dimension
+from sketchmon.flows.text import PROTOCOL_NUMBERS
 from streamsketch import KeyBatch
 
-_TCP, _UDP = 6, 17
+_TCP, _UDP = PROTOCOL_NUMBERS["tcp"], PROTOCOL_NUMBERS["udp"]
 
 
 class Digest:

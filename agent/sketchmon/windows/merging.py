@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Literal, NamedTuple
 
-from sketchmon.config.window import SECOND_NS, nanoseconds
+from sketchmon.config.window import nanoseconds
 from sketchmon.errors import SnapshotError
 from sketchmon.windows import snapshot
 from sketchmon.windows.counts import PARTIAL
@@ -31,11 +31,11 @@ class _Lengths:
         self._parts: dict[str, dict[int, dict[int, Part]]] = defaultdict(lambda: defaultdict(dict))  # length, start
 
     def add(self, parts: Iterable[Part]) -> None:
-        for part in filter(self._is_whole, parts):
+        for part in (part for part in parts if part.is_whole):
             self._parts[part.sensor][part.end_ns - part.start_ns][part.start_ns] = part
 
     def rival(self, parts: Iterable[Part]) -> Part | None:
-        for part in filter(self._is_whole, parts):
+        for part in (part for part in parts if part.is_whole):
             for length, others in self._parts[part.sensor].items():
                 if length != part.end_ns - part.start_ns:
                     starts = range(part.start_ns // length * length, part.end_ns, length)
@@ -43,12 +43,6 @@ class _Lengths:
                         if start in others:
                             return others[start]
         return None
-
-    @staticmethod
-    def _is_whole(part: Part) -> bool:
-        """Not a piece that `--window all` made, nor one that a reload cut, which may rightly overlap others."""
-        length = part.end_ns - part.start_ns
-        return not part.partial and length >= SECOND_NS and length % SECOND_NS == part.start_ns % length == 0
 
 
 def _raise(error: SnapshotError) -> None:

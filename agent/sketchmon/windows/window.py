@@ -8,6 +8,7 @@ import msgspec
 from msgspec.structs import asdict, replace
 
 from sketchmon.config.settings import MAX_SENSOR_LENGTH
+from sketchmon.config.window import SECOND_NS
 from sketchmon.errors import SnapshotError
 from sketchmon.monitors.monitor import Json, ReportScope
 from sketchmon.monitors.monitor_set import MonitorSet
@@ -30,6 +31,12 @@ class Part(msgspec.Struct, frozen=True, order=True, array_like=True, omit_defaul
     sensor: Annotated[str, msgspec.Meta(min_length=1, max_length=MAX_SENSOR_LENGTH)]
     id: Annotated[str, msgspec.Meta(pattern=r"^[0-9a-f]{32}\Z")]
     partial: bool = False  # so that a window is whole again once its partial parts are subtracted
+
+    @property
+    def is_whole(self) -> bool:
+        """Not a piece that `--window all` made, nor one that a reload cut, which may rightly overlap others."""
+        length = self.end_ns - self.start_ns
+        return not self.partial and length >= SECOND_NS and length % SECOND_NS == self.start_ns % length == 0
 
     def __str__(self) -> str:
         return f"the window from {time_text(self.start_ns)} of {self.sensor!r}"

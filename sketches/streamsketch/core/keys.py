@@ -99,6 +99,13 @@ class KeyBatch:
             chosen._seed, chosen._hashes = self._seed, np.ascontiguousarray(self._hashes[rows])
         return chosen
 
+    def row_of(self, key: "KeyBatch") -> int | None:
+        """The first row that holds a single key, which must be of the same kind."""
+        self.type.joined(key.type)
+        width = max(self.words.shape[1], key.words.shape[1])
+        rows = np.flatnonzero((widened(self.words, width) == widened(key.words, width)).all(axis=1))
+        return int(rows[0]) if len(rows) else None
+
     def hashes(self, seed: int) -> NDArray[np.uint64]:
         if self._seed != seed:
             self._hashes = np.empty(len(self.words), np.uint64)

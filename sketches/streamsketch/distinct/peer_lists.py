@@ -19,7 +19,6 @@ from streamsketch.core.keys import (
     keys_state,
     places_among,
     restore_keys,
-    widened,
 )
 
 RANK_BITS = 40  # of a pair's hash, from the top: enough to tell the peers of one key apart
@@ -95,9 +94,7 @@ class PeerLists(msgspec.Struct, frozen=True):
         return list(map(KeyFigure, keys, *(map(int, column[rows].tolist()) for column in figures)))
 
     def estimate(self, key: KeyBatch) -> Figure:
-        self.keys.type.joined(key.type)
-        width = max(self.keys.words.shape[1], key.words.shape[1])
-        for row in np.flatnonzero((widened(self.keys.words, width) == widened(key.words, width)).all(axis=1)):
+        if (row := self.keys.row_of(key)) is not None:
             return Figure(*(int(column[row]) for column in self.figures()))
         return Figure(0, 0, self.unlisted)
 

@@ -53,12 +53,16 @@ class HeavyKeys(NamedTuple):
         keys, lower = self.keys.type.decode(self.keys.words[rows]), self.lower[rows].tolist()
         return list(map(KeyFigure, keys, lower, lower, self.upper[rows].tolist()))
 
+    def estimate(self, key: Key) -> Figure:
+        """The value is the lower bound."""
+        row = self.keys.row_of(KeyBatch.single(key))
+        if row is None:
+            return Figure(0, 0, self.unlisted)
+        return Figure(int(self.lower[row]), int(self.lower[row]), int(self.upper[row]))
+
     def bounds(self, keys: KeyBatch) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
         """Lower and upper bounds for any keys, listed or not."""
         self.keys.type.joined(keys.type)
-        if len(keys) == 1 and keys.words.shape[1] == self.keys.words.shape[1]:  # not worth a sort
-            rows = np.flatnonzero((self.keys.words == keys.words).all(axis=1))[:1]
-            return (self.lower[rows], self.upper[rows]) if len(rows) else (np.array([0]), np.array([self.unlisted]))
         distinct, ours, theirs = joined_rows(self.keys.words, keys.words)
         lower, upper = self.spread(ours, len(distinct))
         return lower[theirs], upper[theirs]
@@ -144,8 +148,7 @@ class MisraGries(Sketch):
         return self.heavy_keys(column).top(count)
 
     def estimate(self, key: Key, column: int = 0) -> Figure:
-        lower, upper = self.heavy_keys(column).bounds(KeyBatch.single(key))
-        return Figure(int(lower[0]), int(lower[0]), int(upper[0]))
+        return self.heavy_keys(column).estimate(key)
 
     def heavy_keys(self, column: int = 0) -> HeavyKeys:
         """Every listed key, as arrays that later updates leave alone."""
