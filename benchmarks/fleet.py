@@ -28,7 +28,7 @@ import numpy as np
 from sketchmon import Agent, Config
 from sketchmon.fleet.transport import open_transport
 from sketchmon.replay import Replay
-from sketchmon.windows import snapshot
+from sketchmon.snapshots import snapshot
 from sketchmon.windows.rotation import Rotation
 from sketchmon.windows.window import Origin, Window
 

@@ -13,11 +13,11 @@ from sketchmon.flows.updates import FlowUpdates
 from sketchmon.monitors.feed import Feed
 from sketchmon.monitors.monitor_set import MonitorSet, SketchSettings
 from sketchmon.monitors.spaces import KeyRange
+from sketchmon.queries.difference import difference
+from sketchmon.queries.query import Questions, query
 from sketchmon.replay import Replay
-from sketchmon.windows import snapshot
+from sketchmon.snapshots import snapshot
 from sketchmon.windows.counts import Counts
-from sketchmon.windows.difference import difference
-from sketchmon.windows.query import Questions, query
 from sketchmon.windows.window import Origin, Window
 
 SECTIONS = [

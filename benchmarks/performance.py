@@ -25,9 +25,7 @@ from benchmarks import workloads
 from benchmarks.library import library
 from sketchmon import Agent, Config, Replay, write_snapshot
 from sketchmon.cli.allocator import keep_freed_memory
-from sketchmon.flows.combiner import FlowCombiner
 from sketchmon.flows.handshakes import HandshakeTracker
-from sketchmon.flows.key_sums import KeySums
 from sketchmon.monitors.distinct import DistinctMonitor
 from sketchmon.monitors.entropy import EntropyMonitor
 from sketchmon.monitors.half_open import HalfOpenMonitor
@@ -36,7 +34,9 @@ from sketchmon.monitors.probes import ProbeMonitor
 from sketchmon.monitors.spreaders import SpreaderMonitor
 from sketchmon.monitors.top import TopMonitor
 from sketchmon.monitors.traffic import TrafficMonitor
-from sketchmon.windows import snapshot
+from sketchmon.snapshots import snapshot
+from sketchmon.summing.combiner import FlowCombiner
+from sketchmon.summing.key_sums import KeySums
 from sketchmon.windows.rotation import Rotation
 from tests import tools
 from tests.traffic import SKETCHMON, SYN, spread, tcp

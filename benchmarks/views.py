@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from sketchmon.export.lists import shortened
-from sketchmon.export.page.report import ReportFile
+from sketchmon.reports.lists import shortened
+from sketchmon.web.page.report import ReportFile
 from tests.agent.viewing import busy_reports, serving
 from tests.browser import chromium
 from tests.traffic import spread, tcp, windows_of

@@ -9,9 +9,9 @@ import pytest
 
 from sketchmon import Config
 from sketchmon.cli import daemon
-from sketchmon.export import delivery, outbox, publisher
-from sketchmon.export.metrics import Metric
 from sketchmon.live import capture
+from sketchmon.metrics.metrics import Metric
+from sketchmon.outputs import delivery, outbox, publisher
 from tests.tools import tool, unavailable
 from tests.traffic import ROOT, SKETCHMON
 

@@ -12,7 +12,7 @@ import streamsketch
 from sketchmon import Config
 from sketchmon.config.convert import key_paths
 from sketchmon.config.rules import DEFAULT_RULES, FIGURES
-from sketchmon.export.metrics import Metric
+from sketchmon.metrics.metrics import Metric
 from tests.traffic import DEMO, ROOT, reports
 from tests.traffic import sketchmon as run
 

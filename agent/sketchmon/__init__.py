@@ -9,11 +9,11 @@ from sketchmon.version import __version__
 if TYPE_CHECKING:
     from sketchmon.agent import Agent
     from sketchmon.config import Config
-    from sketchmon.export.names import Names
     from sketchmon.replay import Replay
+    from sketchmon.reports.names import Names
+    from sketchmon.snapshots.files import read_snapshot, write_snapshot
+    from sketchmon.snapshots.merging import merge_snapshots
     from sketchmon.windows.alert import Alert
-    from sketchmon.windows.files import read_snapshot, write_snapshot
-    from sketchmon.windows.merging import merge_snapshots
     from sketchmon.windows.window import Window
 
 # Imported when first used, so that `sketchmon --version` does not wait for NumPy.
@@ -21,12 +21,12 @@ _MODULES = {
     "Agent": "agent",
     "Alert": "windows.alert",
     "Config": "config",
-    "Names": "export.names",
+    "Names": "reports.names",
     "Replay": "replay",
     "Window": "windows.window",
-    "merge_snapshots": "windows.merging",
-    "read_snapshot": "windows.files",
-    "write_snapshot": "windows.files",
+    "merge_snapshots": "snapshots.merging",
+    "read_snapshot": "snapshots.files",
+    "write_snapshot": "snapshots.files",
 }
 
 __all__ = [

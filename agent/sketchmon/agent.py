@@ -11,11 +11,11 @@ from sketchmon.capture.frames import ETHERNET, FrameBlock
 from sketchmon.capture.stream import Source
 from sketchmon.config import Config
 from sketchmon.errors import ConfigError, SketchmonError
-from sketchmon.export.metrics import Sample
-from sketchmon.export.publisher import Publisher
 from sketchmon.live.relay import Relay
+from sketchmon.metrics.metrics import Sample
 from sketchmon.monitors.monitor_set import MonitorSet, SketchSettings
-from sketchmon.outputs import Outputs
+from sketchmon.outputs.outputs import Outputs
+from sketchmon.outputs.publisher import Publisher
 from sketchmon.replay import FrameReader, Replay
 from sketchmon.windows.alert import Alert
 from sketchmon.windows.counts import Counts
@@ -26,10 +26,10 @@ from sketchmon.windows.window import Window
 if TYPE_CHECKING:
     from prometheus_client import CollectorRegistry
 
-    from sketchmon.export.registry import Registration
-    from sketchmon.export.server import Server
     from sketchmon.flows.from_columns import Addresses
     from sketchmon.live.capture import LiveCapture
+    from sketchmon.metrics.registry import Registration
+    from sketchmon.net.server import Server
 
 
 class Agent:
@@ -199,7 +199,7 @@ class Agent:
 
     def samples(self) -> Iterator[Sample]:
         """The present value of every metric."""
-        from sketchmon.export.window_metrics import total_samples
+        from sketchmon.metrics.window_metrics import total_samples
 
         samples = [*total_samples(self.totals), *self._publisher.samples(), *self._outputs.samples()]
         samples += self._relay.samples()
@@ -304,7 +304,7 @@ class Agent:
             self._relay.capture.reconfigure(config, plan)
 
     def _register(self, registry: "CollectorRegistry") -> None:
-        from sketchmon.export.registry import Registration
+        from sketchmon.metrics.registry import Registration
 
         self._publisher.show()
         self._registration = Registration(registry, self.config.sensor, self.samples)
@@ -312,8 +312,8 @@ class Agent:
     def _serve(self, config: Config) -> "Server | None":
         if not config.prometheus.listen:
             return None
-        from sketchmon.export.routes import common_routes
-        from sketchmon.export.server import Server
+        from sketchmon.net.server import Server
+        from sketchmon.web.routes import common_routes
 
         routes = common_routes(self._publisher.show(), self.samples, lambda: self.problem, self._unreadiness)
         return Server(config.prometheus.listen, routes, config.prometheus)

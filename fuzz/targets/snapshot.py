@@ -8,8 +8,8 @@ import zstandard
 from fuzz.checks import SMALL, now_and_then, print_every_way, refusal
 from fuzz.mutations import changed, changed_sketch, sealed
 from sketchmon import Agent, SnapshotError
-from sketchmon.export.publisher import Publisher
-from sketchmon.windows import snapshot
+from sketchmon.outputs.publisher import Publisher
+from sketchmon.snapshots import snapshot
 from tests.traffic import SYN, hosts, mixed, spread, tcp, udp
 
 _PREFIX = struct.Struct("<8sHIIII")

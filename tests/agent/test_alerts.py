@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from sketchmon import Agent, Config, ConfigError, merge_snapshots
-from sketchmon.export.publisher import Publisher
+from sketchmon.outputs.publisher import Publisher
 from tests.traffic import ACK, DEMO, ROOT, RST, START, SYN, at, hosts, mixed, spread, tcp, udp, windows_of
 
 VICTIM = "203.0.113.7"

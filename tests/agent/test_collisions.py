@@ -9,7 +9,7 @@ import pytest
 
 from benchmarks import collisions
 from sketchmon import Agent, Config
-from sketchmon.windows import snapshot
+from sketchmon.snapshots import snapshot
 from streamsketch import KeyBatch, KeyIndex
 from streamsketch.core.keys import KeyType
 from streamsketch.turnstile.entries import Entries

@@ -4,8 +4,8 @@ import urllib.error
 import pytest
 
 from sketchmon import Agent, Config
-from sketchmon.export import history as history_module
-from sketchmon.export.history import History
+from sketchmon.web import history as history_module
+from sketchmon.web.history import History
 from tests.agent.viewing import busy_reports, demo_reports, get, serving
 from tests.traffic import DEMO
 

@@ -13,7 +13,7 @@ from prometheus_client.openmetrics.parser import text_string_to_metric_families
 
 from sketchmon import SketchmonError, SnapshotError, write_snapshot
 from sketchmon.cli.commands import merge
-from sketchmon.windows import snapshot
+from sketchmon.snapshots import snapshot
 from tests.agent.capture_files import START, Record, pcap
 from tests.agent.wire_frames import V4, ethernet
 from tests.traffic import at, reports, spread, tcp, udp, windows_of

@@ -26,14 +26,14 @@ from sketchmon.cli.watching.feeds import Feed, _Server
 from sketchmon.config.convert import _is_section, _unwrap
 from sketchmon.config.rules import BaselineSettings
 from sketchmon.config.security import ClientSecurity
-from sketchmon.export.credentials import read_tokens
-from sketchmon.export.names import Names
-from sketchmon.export.page.report import ReportFile
-from sketchmon.export.server import Response, Server
 from sketchmon.fleet.spool import REFUSED, Spool
+from sketchmon.net.credentials import read_tokens
+from sketchmon.net.server import Response, Server
 from sketchmon.parallel.replay import ParallelReplay
-from sketchmon.windows import snapshot
-from sketchmon.windows.files import SUFFIX
+from sketchmon.reports.names import Names
+from sketchmon.snapshots import snapshot
+from sketchmon.snapshots.files import SUFFIX
+from sketchmon.web.page.report import ReportFile
 from streamsketch import FormatError, SketchError
 from streamsketch.core import codec
 from tests.agent.capture_files import Record, block, pcap, pcap_header, pcap_record, pcapng_parts, read, records
@@ -329,7 +329,7 @@ def test_a_collector_past_its_windows_its_header_size_and_the_size_of_a_question
         for name in ("MAX_MERGES", "MAX_WINDOWS"):  # thousands of windows would take a minute to store
             for most, status in ((2, 200), (1, 400)):
                 with monkeypatch.context() as patched:
-                    patched.setattr(f"sketchmon.fleet.history.{name}", most)
+                    patched.setattr(f"sketchmon.collector.history.{name}", most)
                     assert collector.ask("/api/v1/windows?sensor=a")[0] == status
 
 
@@ -339,7 +339,7 @@ def test_an_agent_refuses_an_answer_past_its_limit(monkeypatch):
         agent.flush()
         size = len(Client(agent.url).ask("/api/v1/windows")[1]) - len("[]")
         for most, status in ((size, 200), (size - 1, 400)):
-            monkeypatch.setattr("sketchmon.export.history_routes.MAX_ANSWER_BYTES", most)
+            monkeypatch.setattr("sketchmon.web.history_routes.MAX_ANSWER_BYTES", most)
             assert Client(agent.url).ask("/api/v1/windows")[0] == status
 
 

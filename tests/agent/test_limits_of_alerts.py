@@ -11,11 +11,11 @@ import pytest
 from sketchmon import Agent, Config
 from sketchmon.alerts.condition import Condition
 from sketchmon.alerts.readings import Reading
-from sketchmon.export.delivery import Delivery
-from sketchmon.export.publisher import Publisher
 from sketchmon.flows.networks import NetworkMap
 from sketchmon.live.capture import LiveCapture
-from sketchmon.outputs import Outputs
+from sketchmon.outputs.delivery import Delivery
+from sketchmon.outputs.outputs import Outputs
+from sketchmon.outputs.publisher import Publisher
 from sketchmon.windows.pulses import Pulse
 from sketchmon.windows.window import Window
 from streamsketch import Figure

@@ -10,7 +10,7 @@ import time
 import pytest
 
 from sketchmon.config.values import split_address
-from sketchmon.export.server import Response, Server
+from sketchmon.net.server import Response, Server
 from tests.memory import little_memory
 from tests.servers import wait_until
 
@@ -43,7 +43,7 @@ def status_of(client):
 
 @pytest.mark.parametrize("beginning", [b"", *BEGINNINGS.values()], ids=["nothing", *BEGINNINGS])
 def test_a_silent_client_is_sent_away(monkeypatch, beginning):
-    monkeypatch.setattr("sketchmon.export.server.TIMEOUT_S", 0.2)
+    monkeypatch.setattr("sketchmon.net.server.TIMEOUT_S", 0.2)
     with connecting(ECHO) as connect:
         client = connect(beginning)
         assert status_of(client) == 408
@@ -51,7 +51,7 @@ def test_a_silent_client_is_sent_away(monkeypatch, beginning):
 
 
 def test_an_idle_connection_is_closed(monkeypatch):
-    monkeypatch.setattr("sketchmon.export.server.TIMEOUT_S", 0.2)
+    monkeypatch.setattr("sketchmon.net.server.TIMEOUT_S", 0.2)
     with connecting(ECHO) as connect:
         client = connect(HEAD + b"Content-Length: 0\r\n\r\n")
         assert (status_of(client), client.recv(1000)) == (200, b"")
@@ -63,8 +63,8 @@ def test_an_idle_connection_is_closed(monkeypatch):
     ids=[*BEGINNINGS, "refused body"],
 )
 def test_a_client_that_is_never_silent_runs_out_of_time(monkeypatch, beginning, status):
-    monkeypatch.setattr("sketchmon.export.connections.REQUEST_S", 0.2)
-    monkeypatch.setattr("sketchmon.export.connections.DISCARD_S", 0.2)
+    monkeypatch.setattr("sketchmon.net.connections.REQUEST_S", 0.2)
+    monkeypatch.setattr("sketchmon.net.connections.DISCARD_S", 0.2)
     with connecting(ECHO) as connect:
         client = connect(beginning)
         while not select.select([client], [], [], 0.02)[0]:
@@ -73,7 +73,7 @@ def test_a_client_that_is_never_silent_runs_out_of_time(monkeypatch, beginning, 
 
 
 def test_each_request_of_a_connection_has_its_own_time(monkeypatch):
-    monkeypatch.setattr("sketchmon.export.connections.REQUEST_S", 0.5)
+    monkeypatch.setattr("sketchmon.net.connections.REQUEST_S", 0.5)
     request = HEAD + b"Content-Length: 0\r\n\r\n"
     with connecting(ECHO) as connect:
         client = connect(request)
@@ -84,7 +84,7 @@ def test_each_request_of_a_connection_has_its_own_time(monkeypatch):
 
 
 def test_8_requests_run_256_wait_and_the_next_is_refused(monkeypatch):
-    monkeypatch.setattr("sketchmon.export.server.TIMEOUT_S", 1)
+    monkeypatch.setattr("sketchmon.net.server.TIMEOUT_S", 1)
     running, released = [], threading.Event()
 
     def slow(request):

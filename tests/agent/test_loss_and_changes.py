@@ -10,11 +10,11 @@ import pytest
 from sketchmon import Config
 from sketchmon.config.outputs import PrometheusSettings
 from sketchmon.errors import SnapshotError
-from sketchmon.export.table import window_table
-from sketchmon.export.window_metrics import report_samples
+from sketchmon.metrics.window_metrics import report_samples
+from sketchmon.queries.difference import difference
+from sketchmon.reports.table import window_table
+from sketchmon.snapshots.files import write_snapshot
 from sketchmon.windows.counts import PARTIAL
-from sketchmon.windows.difference import difference
-from sketchmon.windows.files import write_snapshot
 from streamsketch.heavy.recovery import KeyRecovery
 from tests.traffic import at, hosts, mixed, reports, sketchmon, spread, tcp, udp, windows_of
 

@@ -8,8 +8,8 @@ from mmdb_writer import MMDBWriter
 from netaddr import IPSet
 
 from sketchmon import Agent, Config, ConfigError
-from sketchmon.export.names import Names
-from sketchmon.export.spreadsheet import window_rows
+from sketchmon.reports.names import Names
+from sketchmon.reports.spreadsheet import window_rows
 from tests.agent.viewing import HOSTILE, demo_reports, get
 from tests.traffic import DEMO, reports, sketchmon
 

@@ -8,9 +8,9 @@ import pytest
 from sketchmon import Agent, Config
 from sketchmon.errors import ConfigError, SnapshotError
 from sketchmon.monitors.spaces import KeyRange
-from sketchmon.windows import snapshot
+from sketchmon.queries.query import Questions, query
+from sketchmon.snapshots import snapshot
 from sketchmon.windows.counts import PARTIAL
-from sketchmon.windows.query import Questions, query
 from sketchmon.windows.window import Origin, Window
 from streamsketch import MisraGries, SparseRecovery, SpreaderSketch
 from tests.traffic import at, hosts, sketchmon, tcp, udp, windows_of

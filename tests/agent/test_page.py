@@ -8,9 +8,9 @@ import pytest
 
 from sketchmon import Agent, Config
 from sketchmon.config.security import ServerSecurity
-from sketchmon.export.page import report as report_module
-from sketchmon.export.page.report import ReportFile
-from sketchmon.export.units import bytes_text, count_text
+from sketchmon.reports.units import bytes_text, count_text
+from sketchmon.web.page import report as report_module
+from sketchmon.web.page.report import ReportFile
 from tests.agent.viewing import HOSTILE, busy_reports, demo_reports, serving
 from tests.browser import chromium
 from tests.fleet.support import collecting, part

@@ -9,8 +9,8 @@ import pytest
 from prometheus_client.openmetrics.parser import text_string_to_metric_families
 
 from sketchmon import Agent, Config
-from sketchmon.export.openmetrics import OpenMetricsHistory
-from sketchmon.export.publisher import alert_samples
+from sketchmon.outputs.openmetrics import OpenMetricsHistory
+from sketchmon.outputs.publisher import alert_samples
 from tests.agent.viewing import demo_reports
 from tests.servers import Prometheus, _serve, prometheus
 from tests.tools import tool

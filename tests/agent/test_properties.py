@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from sketchmon import Agent, Config
-from sketchmon.windows import snapshot
+from sketchmon.snapshots import snapshot
 from tests.agent.capture_files import read
 from tests.traffic import BRANCH, DEMO, spread, tcp, windows_of
 

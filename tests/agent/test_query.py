@@ -8,8 +8,8 @@ import pytest
 
 from sketchmon.errors import SnapshotError
 from sketchmon.monitors.spaces import KeyRange
-from sketchmon.windows.files import write_snapshot
-from sketchmon.windows.query import Questions, query
+from sketchmon.queries.query import Questions, query
+from sketchmon.snapshots.files import write_snapshot
 from tests.traffic import at, hosts, reports, sketchmon, tcp, udp, windows_of
 
 CERTIFIED = "monitors: {certified: yes}"

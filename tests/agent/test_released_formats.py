@@ -5,7 +5,7 @@ import json
 import pytest
 
 from sketchmon import read_snapshot
-from sketchmon.windows import snapshot
+from sketchmon.snapshots import snapshot
 from tests.fixtures.make import CASES, window_of
 from tests.traffic import ROOT
 

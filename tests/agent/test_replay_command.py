@@ -35,8 +35,9 @@ def test_a_default_replay_imports_nothing_that_it_does_not_use():
     imported = set(modules.decode().split())
     assert (len(windows), "sketchmon.alerts.engine" in imported) == (len(PACKETS), True)
     unused = {"hashlib", "logging", "shutil", "zstandard", "numpy.ma", "numpy.random", "yaml", "rich"}
-    unused |= {f"sketchmon.export.{name}" for name in ("board", "history", "registry", "table", "window_metrics")}
-    unused |= {"sketchmon.flows.from_columns", "sketchmon.windows.files", "sketchmon.windows.snapshot"}
+    unused |= {"sketchmon.web", "sketchmon.net", "sketchmon.reports.table"}
+    unused |= {"sketchmon.metrics.registry", "sketchmon.metrics.window_metrics"}
+    unused |= {"sketchmon.flows.from_columns", "sketchmon.snapshots.files", "sketchmon.snapshots.snapshot"}
     assert imported & unused == set()
 
 

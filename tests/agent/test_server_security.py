@@ -11,8 +11,8 @@ import pytest
 from sketchmon.config.security import ClientSecurity, ServerSecurity
 from sketchmon.config.values import split_address
 from sketchmon.errors import ConfigError
-from sketchmon.export.credentials import client_context, client_headers
-from sketchmon.export.server import TIMEOUT_S, Response, Server
+from sketchmon.net.credentials import client_context, client_headers
+from sketchmon.net.server import TIMEOUT_S, Response, Server
 from tests.certificates import identity, make_certificates
 
 ROUTES = {

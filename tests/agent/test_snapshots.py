@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from sketchmon import SnapshotError, merge_snapshots, read_snapshot, write_snapshot
-from sketchmon.windows import snapshot
+from sketchmon.snapshots import snapshot
 from tests.traffic import BRANCH, DEMO, SYN, at, reports, sketchmon, spread, tcp, udp, windows_of
 
 OF_ONE_WINDOW = ("changes", "distance", "alerts", "active_alerts")

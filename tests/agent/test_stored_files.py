@@ -11,7 +11,7 @@ import pytest
 
 from sketchmon import Agent, Config, ConfigError, write_snapshot
 from sketchmon.config.outputs import SnapshotSettings
-from sketchmon.export.retention import prune_snapshots
+from sketchmon.snapshots.pruning import prune_snapshots
 from tests.receivers import metric
 from tests.tools import tool
 from tests.traffic import DEMO, at, spread, udp, windows_of

@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 
 from sketchmon import Config
-from sketchmon.flows.combiner import FlowCombiner
 from sketchmon.flows.dimensions import DST_IP, DST_PORT, FLOW, PAIR, SERVICE, SRC_IP, SRC_PORT, Dimension
 from sketchmon.flows.from_columns import updates_from_columns
-from sketchmon.flows.key_sums import KeySums
 from sketchmon.flows.updates import FlowUpdates
 from sketchmon.monitors.feed import Feed
 from sketchmon.monitors.monitor_set import MonitorSet, SketchSettings
+from sketchmon.summing.combiner import FlowCombiner
+from sketchmon.summing.key_sums import KeySums
 from tests.traffic import ACK, SYN
 
 SIZES = [1, 70_000, 300, 0, 65_536, 40_000]

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from sketchmon import Agent, Config
-from sketchmon.windows import snapshot
+from sketchmon.snapshots import snapshot
 from streamsketch import NegativeCountError
 from tests.traffic import DEMO, SYN, at, spread, tcp, udp, windows_of
 

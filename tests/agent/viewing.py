@@ -8,10 +8,10 @@ from contextlib import closing, contextmanager
 from ipaddress import IPv6Address
 
 from sketchmon import Agent, Config
-from sketchmon.export.board import Board
-from sketchmon.export.lists import changed_lists
-from sketchmon.export.routes import common_routes
-from sketchmon.export.server import Server
+from sketchmon.net.server import Server
+from sketchmon.reports.lists import changed_lists
+from sketchmon.web.board import Board
+from sketchmon.web.routes import common_routes
 from sketchmon.windows.times import time_text
 from tests.traffic import DEMO, at
 

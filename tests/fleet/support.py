@@ -8,8 +8,8 @@ import urllib.request
 from contextlib import contextmanager, suppress
 
 from sketchmon import Agent, Config
-from sketchmon.fleet.service import Service
-from sketchmon.windows import snapshot
+from sketchmon.collector.service import Service
+from sketchmon.snapshots import snapshot
 from tests.servers import PATIENCE_S, wait_until
 from tests.traffic import SKETCHMON, SYN, hosts, spread, tcp
 

@@ -5,10 +5,10 @@ import time
 
 import pytest
 
+from sketchmon.collector import alerting
 from sketchmon.errors import ConfigError, SnapshotError
-from sketchmon.export.history import Entry
-from sketchmon.fleet import alerting
-from sketchmon.windows import snapshot
+from sketchmon.snapshots import snapshot
+from sketchmon.web.history import Entry
 from tests.fleet.support import SCANNER, collecting, merged, part, window_of
 from tests.servers import wait_until
 from tests.tools import tool

@@ -7,7 +7,7 @@ import time
 from contextlib import closing
 
 from sketchmon.fleet.sender import Sender
-from sketchmon.windows.merging import merge_snapshots
+from sketchmon.snapshots.merging import merge_snapshots
 from tests.fleet.support import SCANNER, SMALL, collecting, collector_process, configured, part, running, window_of
 from tests.receivers import Webhook
 from tests.servers import PATIENCE_S, free_address, wait_until

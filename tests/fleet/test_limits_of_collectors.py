@@ -5,8 +5,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from sketchmon.fleet.bucket import Bucket, joined_alerts
-from sketchmon.windows import snapshot
+from sketchmon.collector.bucket import Bucket, joined_alerts
+from sketchmon.snapshots import snapshot
 from streamsketch import HyperLogLog
 from tests.fleet.support import collecting, part, window_of
 from tests.memory import little_memory
@@ -16,7 +16,7 @@ pytestmark = pytest.mark.timeout(30)
 
 def test_a_window_closes_after_12_graces_though_snapshots_keep_coming(tmp_path, monkeypatch):
     clock = SimpleNamespace(monotonic=lambda: now, time=time.time, time_ns=time.time_ns)
-    monkeypatch.setattr("sketchmon.fleet.collector.time", clock)
+    monkeypatch.setattr("sketchmon.collector.collector.time", clock)
     now = 0
     with collecting(tmp_path, grace=10) as collector:
         for now in (*range(0, 120, 9), 119.9):

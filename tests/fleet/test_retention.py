@@ -6,11 +6,11 @@ from contextlib import closing, suppress
 
 import pytest
 
+from sketchmon.collector.retention import chores
+from sketchmon.collector.store import Store
 from sketchmon.config.fleet import DAY, HOUR, CollectorSettings
-from sketchmon.fleet.retention import chores
-from sketchmon.fleet.store import Store
-from sketchmon.windows import snapshot
-from sketchmon.windows.merging import merge_snapshots
+from sketchmon.snapshots import snapshot
+from sketchmon.snapshots.merging import merge_snapshots
 from tests.fleet.support import SCANNER, collecting, merged, part
 from tests.servers import wait_until
 

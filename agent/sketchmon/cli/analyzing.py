@@ -9,7 +9,6 @@ import click
 import msgspec
 
 from sketchmon.analysis.capture import Capture
-from sketchmon.analysis.tables import report_table
 from sketchmon.cli import options
 from sketchmon.cli.main import FAILED
 from sketchmon.cli.messages import say
@@ -24,6 +23,7 @@ from sketchmon.config.values import parse_count, parse_number, quote
 from sketchmon.errors import ConfigError, SketchmonError
 from sketchmon.flows.dimensions import Dimension, find_dimension
 from sketchmon.monitors.monitor import Json
+from sketchmon.reports.analysis_tables import report_table
 from streamsketch import SketchError
 
 

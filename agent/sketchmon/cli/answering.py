@@ -10,7 +10,7 @@ from sketchmon.cli import options
 from sketchmon.cli.messages import say
 from sketchmon.cli.output import echo
 from sketchmon.monitors.monitor import Json
-from sketchmon.windows.merging import merge_snapshots
+from sketchmon.snapshots.merging import merge_snapshots
 from sketchmon.windows.window import Window
 
 format_option = click.option(

@@ -10,8 +10,8 @@ from prometheus_client import ProcessCollector
 
 from sketchmon.cli import systemd
 from sketchmon.errors import SketchmonError
-from sketchmon.export.alert_payloads import describe
-from sketchmon.export.metrics import Metric, Sample
+from sketchmon.metrics.metrics import Metric, Sample
+from sketchmon.outputs.alert_payloads import describe
 from sketchmon.version import __version__
 from sketchmon.windows.alert import Alert
 

@@ -5,7 +5,7 @@ import os
 import sys
 import time
 
-from sketchmon.export.units import printable
+from sketchmon.reports.units import printable
 
 _SYSLOG_PRIORITIES = {logging.DEBUG: 7, logging.INFO: 6, logging.WARNING: 4, logging.ERROR: 3}
 

@@ -2,7 +2,7 @@
 
 import sys
 
-from sketchmon.export.units import printable
+from sketchmon.reports.units import printable
 
 
 def say(message: str) -> None:

@@ -15,13 +15,13 @@ from sketchmon.cli import options
 from sketchmon.cli.messages import say
 from sketchmon.config import Config
 from sketchmon.config.names import NameSettings
-from sketchmon.export.names import Names, with_names_in_keys
-from sketchmon.export.units import printable
 from sketchmon.monitors.monitor import Json
+from sketchmon.reports.names import Names, with_names_in_keys
+from sketchmon.reports.units import printable
 
 if TYPE_CHECKING:
-    from sketchmon.export.openmetrics import OpenMetricsHistory
-    from sketchmon.export.page.report import ReportFile
+    from sketchmon.outputs.openmetrics import OpenMetricsHistory
+    from sketchmon.web.page.report import ReportFile
     from sketchmon.windows.window import Window
 
 TABLE_TOP, TOP = 5, 10
@@ -62,15 +62,15 @@ class WindowPrinter:
         self._names = Names(config.names)
         with ExitStack() as stack:
             if self._report_path is not None:
-                from sketchmon.export.page.report import ReportFile
+                from sketchmon.web.page.report import ReportFile
 
                 self._page = stack.enter_context(ReportFile(self._report_path, inputs, self._top_or(TOP)))
             if self._format == "openmetrics":
-                from sketchmon.export.openmetrics import OpenMetricsHistory
+                from sketchmon.outputs.openmetrics import OpenMetricsHistory
 
                 self._history = stack.enter_context(OpenMetricsHistory(config, self._top_or(config.prometheus.top)))
             elif self._format == "csv":
-                from sketchmon.export.spreadsheet import HEADER
+                from sketchmon.reports.spreadsheet import HEADER
 
                 _write(HEADER.encode())
             yield
@@ -95,18 +95,18 @@ class WindowPrinter:
             line = msgspec.json.encode(report)
             _write(_UNESCAPED_CONTROLS.sub(lambda found: b"\\u%04x" % found[0][-1], line) + b"\n")
         elif self._format == "csv":
-            from sketchmon.export.spreadsheet import window_rows
+            from sketchmon.reports.spreadsheet import window_rows
 
             _write(window_rows(report).encode())
         elif self._format == "summary":
-            from sketchmon.export.summary import HEADING, window_summary
+            from sketchmon.reports.summary import HEADING, window_summary
 
             text = window_summary(with_names_in_keys(report))
             echo(text if self.count else f"{HEADING}\n{text}")
         else:
             import shutil
 
-            from sketchmon.export.table import window_table
+            from sketchmon.reports.table import window_table
 
             echo(window_table(with_names_in_keys(report), shutil.get_terminal_size((120, 24)).columns))
 

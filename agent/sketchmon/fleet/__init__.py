@@ -1,1 +1,1 @@
-"""Spools, transports and the collector. See docs/fleet.md."""
+"""Sends snapshots: the spool and the transports. See docs/fleet.md."""

@@ -11,12 +11,12 @@ from pathlib import Path
 from sketchmon.config import Config
 from sketchmon.config.fleet import FleetSettings
 from sketchmon.errors import SnapshotError
-from sketchmon.export.metrics import Metric, Sample
 from sketchmon.fleet.spool import Spool
 from sketchmon.fleet.transport import open_transport
 from sketchmon.fleet.verdicts import NotTaken
-from sketchmon.windows import snapshot
-from sketchmon.windows.files import prepare_directory, read_bytes
+from sketchmon.metrics.metrics import Metric, Sample
+from sketchmon.snapshots import snapshot
+from sketchmon.snapshots.files import prepare_directory, read_bytes
 from sketchmon.windows.window import Window
 
 FIRST_BACKOFF_S, MAX_BACKOFF_S = 0.25, 15.0

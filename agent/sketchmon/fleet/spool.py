@@ -7,7 +7,7 @@ import time
 from pathlib import Path
 
 from sketchmon.errors import SnapshotError
-from sketchmon.windows.files import SUFFIX, prepare_directory, write_atomically
+from sketchmon.snapshots.files import SUFFIX, prepare_directory, write_atomically
 
 MAX_FILES, MAX_REFUSED = 20_000, 100
 REFUSED = "refused"

@@ -10,10 +10,10 @@ from urllib.parse import urlsplit
 
 from sketchmon.config.fleet import NATS_SCHEMES, FleetSettings
 from sketchmon.errors import ConfigError
-from sketchmon.export.client import connection_to, failure_text
-from sketchmon.export.credentials import client_context, client_headers
-from sketchmon.export.units import printable
 from sketchmon.fleet.verdicts import CLOCK_HEADER, RESULT_HEADER, SNAPSHOTS_PATH, NotTaken
+from sketchmon.net.client import connection_to, failure_text
+from sketchmon.net.credentials import client_context, client_headers
+from sketchmon.reports.units import printable
 
 # Returns the result once the other side has the snapshot on disk, or raises NotTaken.
 Transport = Callable[[bytes], str]

@@ -10,9 +10,9 @@ from functools import partial, reduce
 from sketchmon.capture.frames import FrameBlock
 from sketchmon.capture.live import open_sources
 from sketchmon.config import Config
-from sketchmon.export.metrics import Metric, Sample
 from sketchmon.live.assembly import Assembly, Share
 from sketchmon.live.worker import Worker
+from sketchmon.metrics.metrics import Metric, Sample
 from sketchmon.windows.counts import Counts
 from sketchmon.windows.pulses import Pulse, PulsePlan
 from sketchmon.windows.rotation import Closed

@@ -5,8 +5,8 @@ import time
 from typing import TYPE_CHECKING
 
 from sketchmon.alerts.engine import AlertEngine
-from sketchmon.export.metrics import Sample
-from sketchmon.export.outbox import OUTPUT_DROPPED
+from sketchmon.metrics.metrics import Sample
+from sketchmon.outputs.outbox import OUTPUT_DROPPED
 from sketchmon.windows.counts import Counts
 
 if TYPE_CHECKING:

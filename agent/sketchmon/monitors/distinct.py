@@ -4,9 +4,9 @@ from collections.abc import Iterable
 
 from sketchmon.config.monitors import DistinctSettings
 from sketchmon.flows.dimensions import Dimension
-from sketchmon.flows.weighted_keys import WeightedKeys
 from sketchmon.monitors.families import distinct_sketch
 from sketchmon.monitors.monitor import Json, Monitor, ReportScope, SketchStore, watched
+from sketchmon.summing.weighted_keys import WeightedKeys
 from streamsketch import Figure
 
 

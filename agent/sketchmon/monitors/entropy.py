@@ -5,11 +5,11 @@ from collections.abc import Iterable
 
 from sketchmon.config.monitors import EntropySettings
 from sketchmon.flows.dimensions import Dimension
-from sketchmon.flows.weighted_keys import WeightedKeys
 from sketchmon.monitors.distinct import DistinctMonitor
 from sketchmon.monitors.families import entropy_sketch, heavy_sketch
 from sketchmon.monitors.monitor import Json, Monitor, ReportScope, SketchStore, watched
 from sketchmon.monitors.top import TopMonitor
+from sketchmon.summing.weighted_keys import WeightedKeys
 from streamsketch import Figure
 
 

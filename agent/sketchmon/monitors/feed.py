@@ -2,13 +2,13 @@
 
 from collections.abc import Iterable
 
-from sketchmon.flows.combiner import FlowCombiner
 from sketchmon.flows.dimensions import Dimension
-from sketchmon.flows.key_sums import KeySums
 from sketchmon.flows.updates import FlowUpdates
-from sketchmon.flows.weighted_keys import WeightedKeys
 from sketchmon.monitors.monitor import Monitor
 from sketchmon.monitors.monitor_set import MonitorSet
+from sketchmon.summing.combiner import FlowCombiner
+from sketchmon.summing.key_sums import KeySums
+from sketchmon.summing.weighted_keys import WeightedKeys
 
 
 class Feed:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 from sketchmon.errors import ConfigError, SnapshotError
 from sketchmon.flows.dimensions import Dimension
 from sketchmon.flows.updates import FlowUpdates
-from sketchmon.flows.weighted_keys import WeightedKeys
+from sketchmon.summing.weighted_keys import WeightedKeys
 from streamsketch import KeyFigure, MisraGries, Sketch, SketchError, SpreaderSketch
 from streamsketch.core.keys import KeyType
 

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchmon.flows.cell_sums import CellSums
-from sketchmon.flows.combiner import KeyCombiner
-from sketchmon.flows.key_sums import LEAST_ROWS
-from sketchmon.flows.weighted_keys import WeightedKeys
 from sketchmon.monitors._scan import number_prefixes, shorten_prefixes
 from sketchmon.monitors.families import heavy_sketch
 from sketchmon.monitors.monitor import SketchStore
 from sketchmon.monitors.prefix_tree import IPV4, IPV6
+from sketchmon.summing.cell_sums import CellSums
+from sketchmon.summing.combiner import KeyCombiner
+from sketchmon.summing.key_sums import LEAST_ROWS
+from sketchmon.summing.weighted_keys import WeightedKeys
 from streamsketch import KeyBatch
 from streamsketch.core.keys import KeyType
 

@@ -6,12 +6,12 @@ from numpy.typing import NDArray
 from sketchmon.config.monitors import PrefixSettings
 from sketchmon.flows.dimensions import DST_IP, SRC_IP, Dimension
 from sketchmon.flows.updates import FlowUpdates
-from sketchmon.flows.weighted_keys import WeightedKeys
 from sketchmon.monitors._scan import count_tcp
 from sketchmon.monitors.monitor import Json, Monitor, ReportScope, SketchStore, watched
 from sketchmon.monitors.prefix_levels import PrefixLevels, numbered
 from sketchmon.monitors.prefix_tree import IPV4, IPV6, HeavyPrefix, Host, Level, PrefixTree
 from sketchmon.monitors.top import WEIGHTS, TopMonitor, Weight
+from sketchmon.summing.weighted_keys import WeightedKeys
 from streamsketch import KeyBatch
 from streamsketch.frequency.weight_table import WeightTable
 

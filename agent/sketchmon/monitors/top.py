@@ -6,9 +6,9 @@ from typing import Literal
 
 from sketchmon.config.monitors import TopSettings
 from sketchmon.flows.dimensions import Dimension
-from sketchmon.flows.weighted_keys import WeightedKeys
 from sketchmon.monitors.families import heavy_sketch
 from sketchmon.monitors.monitor import Json, Monitor, ReportScope, SketchStore, figures_json, watched
+from sketchmon.summing.weighted_keys import WeightedKeys
 from streamsketch import KeyFigure
 from streamsketch.frequency.misra_gries import HeavyKeys
 

@@ -1,1 +1,1 @@
-"""Time, rotation, the closed window and its snapshot format."""
+"""Time, rotation and the closed window. Nothing here does I/O."""

@@ -4,10 +4,10 @@ from sketchmon.cli import options
 from sketchmon.cli.output import echo
 from sketchmon.config import Config
 from sketchmon.errors import ConfigError
-from sketchmon.export.units import printable
 from sketchmon.flows.handshakes import HandshakeTracker
 from sketchmon.monitors.feed import Feed
 from sketchmon.monitors.monitor_set import OPTIONAL_MONITORS, MonitorSet, SketchSettings
+from sketchmon.reports.units import printable
 from streamsketch.core.parameters import format_size
 
 # As measured:

@@ -3,9 +3,9 @@ import click
 from sketchmon.cli import options
 from sketchmon.cli.daemon import Daemon, log_alert
 from sketchmon.cli.log import start_logging
+from sketchmon.collector.service import Service
 from sketchmon.config import Config
 from sketchmon.config.values import parse_duration, parse_listen
-from sketchmon.fleet.service import Service
 
 
 @click.command()

@@ -2,9 +2,9 @@ import click
 
 from sketchmon.cli import answering, options
 from sketchmon.cli.output import TABLE_TOP, TOP
-from sketchmon.export.answer_tables import difference_lines
-from sketchmon.windows.difference import difference
-from sketchmon.windows.files import naming
+from sketchmon.queries.difference import difference
+from sketchmon.reports.answer_tables import difference_lines
+from sketchmon.snapshots.files import naming
 
 
 @click.command()

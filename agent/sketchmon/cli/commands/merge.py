@@ -7,9 +7,9 @@ from sketchmon.cli.main import FAILED
 from sketchmon.cli.messages import say
 from sketchmon.cli.output import WindowPrinter, output_options
 from sketchmon.errors import SnapshotError
-from sketchmon.export.publisher import Publisher
-from sketchmon.windows.files import prepare_directory, write_snapshot
-from sketchmon.windows.merging import merge_snapshots
+from sketchmon.outputs.publisher import Publisher
+from sketchmon.snapshots.files import prepare_directory, write_snapshot
+from sketchmon.snapshots.merging import merge_snapshots
 
 
 @click.command()

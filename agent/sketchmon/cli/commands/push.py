@@ -11,8 +11,8 @@ from sketchmon.errors import SnapshotError
 from sketchmon.fleet.sender import FIRST_BACKOFF_S, MAX_BACKOFF_S
 from sketchmon.fleet.transport import Transport, open_transport
 from sketchmon.fleet.verdicts import NotTaken
-from sketchmon.windows import snapshot
-from sketchmon.windows.files import find_snapshots, naming, read_bytes
+from sketchmon.snapshots import snapshot
+from sketchmon.snapshots.files import find_snapshots, naming, read_bytes
 
 
 @click.command()

@@ -4,11 +4,11 @@ import click
 
 from sketchmon.cli import answering, options
 from sketchmon.config.values import parse_number, quote
-from sketchmon.export.answer_tables import query_lines
 from sketchmon.monitors.spaces import KeyRange
 from sketchmon.monitors.top import WEIGHTS, Weight
-from sketchmon.windows.files import naming
-from sketchmon.windows.query import Questions, query
+from sketchmon.queries.query import Questions, query
+from sketchmon.reports.answer_tables import query_lines
+from sketchmon.snapshots.files import naming
 from streamsketch.deterministic.histogram import MAX_BUCKETS
 
 

@@ -16,12 +16,12 @@ from sketchmon.config import Config
 from sketchmon.config.alerts import AlertSettings
 from sketchmon.config.security import ClientSecurity
 from sketchmon.errors import ConfigError, SketchmonError
-from sketchmon.export.board import HISTORY_TOP
-from sketchmon.export.client import connection_to
-from sketchmon.export.credentials import client_context, client_headers
-from sketchmon.export.names import Names
 from sketchmon.monitors.monitor import Json
+from sketchmon.net.client import connection_to
+from sketchmon.net.credentials import client_context, client_headers
 from sketchmon.replay import Replay
+from sketchmon.reports.names import Names
+from sketchmon.web.board import HISTORY_TOP
 from sketchmon.windows.window import Window
 
 MAX_FRAMES, FIRST_FRAMES = 240, 30

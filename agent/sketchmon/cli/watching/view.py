@@ -5,11 +5,11 @@ from collections.abc import Callable, Iterator, Sequence
 from rich.text import Text
 
 from sketchmon.cli.watching.feeds import Feed
-from sketchmon.export.history import shortfalls
-from sketchmon.export.names import names_text
-from sketchmon.export.table import FORMS, sensors_text, span_text
-from sketchmon.export.units import bits_text, count_text, figure_text, printable, scaled_text
 from sketchmon.monitors.monitor import Json
+from sketchmon.reports.names import names_text
+from sketchmon.reports.shortfalls import shortfalls
+from sketchmon.reports.table import FORMS, sensors_text, span_text
+from sketchmon.reports.units import bits_text, count_text, figure_text, printable, scaled_text
 
 HELP = "d dimension  w weight  p pause  left/right window  q quit"
 _BLOCKS, _ASCII_BLOCKS = "▁▂▃▄▅▆▇█", "_.:-=+*#"

@@ -1,0 +1,1 @@
+"""Takes a fleet's snapshots, stores them and rolls them up. See docs/fleet.md."""

@@ -1,0 +1,155 @@
+"""One span of time in a collector's store: a window, an hour or a day."""
+
+import contextlib
+import hashlib
+import logging
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Literal
+
+import msgspec
+
+from sketchmon.config.window import SECOND_NS
+from sketchmon.monitors.monitor import Json
+from sketchmon.snapshots.files import SUFFIX, write_atomically
+from sketchmon.windows.times import to_datetime
+
+Level = Literal["windows", "hours", "days"]
+LEVELS: tuple[Level, ...] = ("windows", "hours", "days")
+LENGTHS_NS: dict[Level, int] = {"hours": 3600 * SECOND_NS, "days": 86400 * SECOND_NS}
+NAME = re.compile(r"[0-9]{8}T[0-9]{6}Z_([0-9]{1,19})_([0-9]{1,19})")
+MAX_ALERTS = 1000  # that a roll-up keeps of its windows
+_MASK = 2**64 - 1
+
+_log = logging.getLogger(__name__)
+
+
+class Record(msgspec.Struct):
+    """What is known of a bucket beyond its snapshots."""
+
+    closed: int | None = None  # the signature that the rules last saw
+    in_order: bool = False  # whether it moved the rules' time on
+    missing: list[str] = []
+    # As JSON, which takes a tenth of the memory. Only a record that could not be saved keeps them there.
+    alerts: msgspec.Raw = msgspec.Raw(b"[]")
+    active_alerts: msgspec.Raw = msgspec.Raw(b"[]")
+
+
+def token(name: str) -> int:
+    """A file's share of a signature: the digest that its name ends with."""
+    match = re.search(rf"([0-9a-f]{{16}})\{SUFFIX}\Z", name)
+    return int(match[1] if match else hashlib.sha256(name.encode(errors="replace")).hexdigest()[:16], 16)
+
+
+class Bucket:
+    """Its folder holds sources: snapshots that never change. Those of an hour or a day replace expired windows.
+
+    All else is made from the sources, and is valid while it bears their `signature`.
+    """
+
+    def __init__(self, root: Path, level: Level, start_ns: int, end_ns: int, parent: "Bucket | None") -> None:
+        self.root, self.level, self.start_ns, self.end_ns, self.parent = root, level, start_ns, end_ns, parent
+        self.children: set[Bucket] = set()
+        self.damaged: set[str] = set()
+        self.source_count = 0
+        self.changed = 0.0  # when something last arrived in it or below it
+        self.merged_signature: int | None = None  # of the merge that is on disk
+        self.closed: int | None = None
+        self.in_order = False
+        self.missing: frozenset[str] = frozenset()
+        self._tokens = 0
+        self._unsaved: Record | None = None
+
+    @property
+    def name(self) -> str:
+        return f"{to_datetime(self.start_ns):%Y%m%dT%H%M%SZ}_{self.start_ns}_{self.end_ns}"
+
+    @property
+    def folder(self) -> Path:
+        return self.root / self.level / self.name
+
+    @property
+    def merged_path(self) -> Path:
+        return self.root / ".merged" / self.level / f"{self.name}-{self.merged_signature or 0:016x}{SUFFIX}"
+
+    def state_path(self, kind: Literal["json", "report"]) -> Path:
+        return self.root / ".state" / self.level / f"{self.name}.{kind}"
+
+    @property
+    def signature(self) -> int:
+        """A sum, so that one file can take the place of many, under their signature, and leave it as it was."""
+        damage = sum(token(f"{name}!") for name in self.damaged)
+        return (self._tokens + damage + sum(child.signature for child in self.children)) & _MASK
+
+    def sources(self) -> list[Path]:
+        return sorted(path for path in self.folder.glob(f"*{SUFFIX}") if not path.name.startswith("."))
+
+    def count_sources(self) -> None:
+        names = [path.name for path in self.sources()]
+        self.source_count, self._tokens = len(names), sum(map(token, names))
+        self.damaged &= set(names)
+
+    def count_source(self, name: str) -> None:
+        self.source_count += 1
+        self._tokens += token(name)
+
+    def touch(self, when: float) -> None:
+        for bucket in (self, *self.ancestors()):
+            bucket.changed = max(bucket.changed, when)
+
+    def ancestors(self) -> list["Bucket"]:
+        return [self.parent, *self.parent.ancestors()] if self.parent else []
+
+    def family(self) -> Iterator["Bucket"]:
+        """Itself and all below it, oldest first."""
+        yield self
+        for child in sorted(self.children, key=lambda child: child.span):
+            yield from child.family()
+
+    @property
+    def span(self) -> tuple[int, int]:
+        return self.start_ns, self.end_ns
+
+    def read_record(self) -> Record:
+        path = self.state_path("json")
+        try:
+            return self._unsaved or msgspec.json.decode(path.read_bytes(), type=Record)
+        except FileNotFoundError:
+            return Record()
+        except (OSError, ValueError, msgspec.DecodeError) as error:
+            _log.error("%s: cannot be read, so the alerts of its window are lost or may repeat: %s", path, error)
+            with contextlib.suppress(OSError):
+                path.unlink()
+            return Record()
+
+    def alerts(self) -> tuple[list[Json], list[Json]]:
+        """Those that began or ended in it, and those that were firing at its end."""
+        record = self.read_record()
+        return msgspec.json.decode(record.alerts), msgspec.json.decode(record.active_alerts)
+
+    def recall(self, record: Record) -> None:
+        self.closed, self.in_order, self.missing = record.closed, record.in_order, frozenset(record.missing)
+
+    def remember(self, alerts: list[Json], active_alerts: list[Json]) -> None:
+        """With `closed`, `in_order` and `missing`. It holds from now, and after a restart once `save` has returned."""
+        raw = (msgspec.Raw(msgspec.json.encode(reports)) for reports in (alerts, active_alerts))
+        self._unsaved = Record(self.closed, self.in_order, sorted(self.missing), *raw)
+
+    def save(self) -> None:
+        if self._unsaved:
+            write_atomically(self.state_path("json"), msgspec.json.encode(self._unsaved))
+            self._unsaved = None
+
+
+def joined_alerts(buckets: list[Bucket]) -> tuple[list[Json], list[Json]]:
+    """As `Bucket.alerts`, of these and all below them."""
+    if len(buckets) == 1 and not buckets[0].children:
+        return buckets[0].alerts()
+    changes: dict[tuple[object, ...], Json] = {}
+    active: list[Json] = []
+    for member in (member for bucket in buckets for member in bucket.family() if member.source_count):
+        alerts, active = member.alerts()
+        for alert in alerts[: MAX_ALERTS - len(changes)]:
+            changes[alert["rule"], alert["key"], alert["state"], alert["started"]] = alert
+    return list(changes.values()), active

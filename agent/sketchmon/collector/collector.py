@@ -1,0 +1,346 @@
+"""Takes snapshots from a fleet, merges each window, and runs the rules on it."""
+
+import logging
+import threading
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple, Self
+
+import msgspec
+
+from sketchmon.collector.alerting import FleetPublisher, identities
+from sketchmon.collector.bucket import Bucket
+from sketchmon.collector.history import Group, Question, StoreHistory
+from sketchmon.collector.inspection import Inspector
+from sketchmon.collector.page import Listing, PageHistory
+from sketchmon.collector.retention import chores
+from sketchmon.collector.sensors import Sensors
+from sketchmon.collector.store import Store
+from sketchmon.config import Config
+from sketchmon.errors import ConfigError, SketchmonError
+from sketchmon.fleet.sender import Sender
+from sketchmon.fleet.verdicts import RESULTS, NotTaken
+from sketchmon.metrics.metrics import Metric, Sample
+from sketchmon.metrics.window_metrics import total_samples
+from sketchmon.monitors.monitor import Json
+from sketchmon.monitors.monitor_set import SketchSettings
+from sketchmon.outputs.delivery import Delivery
+from sketchmon.snapshots import snapshot
+from sketchmon.snapshots.files import naming, read_bytes
+from sketchmon.windows.alert import Alert
+from sketchmon.windows.counts import PARTIAL, Counts
+from sketchmon.windows.window import Window
+
+MAX_GRACES = 12  # for which a window stays open while snapshots keep coming
+REPLAYED_WINDOWS = 10  # that the rules see again after a restart
+TICK_S, CHORES_S, STALLED_S = 0.1, 60.0, 600.0
+
+SNAPSHOTS = Metric("sketchmon_collector_snapshots_total", "Snapshots that came, by what became of them.")
+OPEN = Metric("sketchmon_collector_open_windows", "Windows with snapshots that the rules have not seen yet.")
+STORED = Metric("sketchmon_collector_stored_windows", "Windows, hours and days in the store.")
+MISSING = Metric("sketchmon_collector_missing_sensors", "Expected sensors that the latest closed window lacks.")
+DAMAGED = Metric("sketchmon_collector_damaged_files", "Snapshots in the store that were found to be unreadable.")
+FAILURES = Metric("sketchmon_collector_failures_total", "Attempts to close, save, roll up or expire that failed.")
+
+_log = logging.getLogger(__name__)
+
+
+class _Wait(NamedTuple):
+    """On the monotonic clock."""
+
+    until: float
+    at_most: float
+
+
+class Collector:
+    """Works from its creation until `close`. `sketchmon.collector.service.Service` gives it HTTP and NATS."""
+
+    def __init__(self, config: Config, on_alert: Callable[[Alert], object] | None = None) -> None:
+        """`on_alert` must not block."""
+        self.config, self._settings = config, config.fleet.collector
+        if not self._settings.store:
+            raise ConfigError("a collector needs --store, or fleet.collector.store")
+        root = Path(self._settings.store)
+        self.publisher = FleetPublisher(config)
+        self.board = self.publisher.show()
+        self.board.history = self._page = PageHistory(self._listing)
+        self.publisher.alert_listeners += [on_alert] if on_alert else []
+        self._delivery = Delivery(config, self.publisher)
+        self._inspector = Inspector(config)
+        self._lock = threading.RLock()  # one merge at a time, which bounds the memory
+        self._results = Counter(dict.fromkeys(RESULTS, 0))
+        self._totals, self._failures, self._failure = Counts(), 0, ""
+        self._latest: Bucket | None = None
+        self._open: dict[Bucket, _Wait] = {}
+        self._store = Store(root)
+        try:
+            self._inspector.check_store(self._store)
+            self._sensors = Sensors(self._settings, root / ".state" / "sensors.json")
+            self._history = StoreHistory(self._store, self._inspector.settings, self._missing)
+            self._resume()
+            forwarding = config.replace(fleet={"spool": config.fleet.spool or root / ".spool"})
+            with self._lock:
+                self._sender = Sender(forwarding, self._forward_pieces) if config.fleet.url else None
+        except BaseException:
+            self._store.close()
+            raise
+        self._closing, self._worked = threading.Event(), time.monotonic()
+        self._thread = threading.Thread(target=self._work, name="sketchmon-collector", daemon=True)
+        self._thread.start()
+
+    def take(self, data: bytes, skew: float | None = None) -> str:
+        """Returns a key of RESULTS once the snapshot is on disk, or raises NotTaken. `skew` is its sender's clock's."""
+        with self._lock:
+            try:
+                result = self._take(data, skew)
+            except NotTaken as refusal:
+                self.count(refusal.result)
+                raise
+            self.count(result)
+            return result
+
+    def count(self, result: str) -> None:
+        self._results[result] += 1
+
+    def windows(self, question: Question) -> Iterator[bytes]:
+        """Reports in JSON, oldest first. Snapshots can arrive between any two."""
+        with self._lock:
+            plan = self._history.plan(question)
+        for group in plan:
+            if report := self._report(group, question):
+                yield msgspec.json.encode(report)
+
+    def reload(self, config: Config) -> None:
+        """Take other rules and receivers, or raise ConfigError and keep the present ones."""
+        if config.fleet != self.config.fleet or self._inspector.settings.differences(SketchSettings.of(config)):
+            raise ConfigError("a collector needs a restart for changes to fleet, seed, model or monitors")
+        apply_delivery = self._delivery.prepare(config)
+        with self._lock:
+            apply_delivery()
+            self.publisher.reconfigure(config)
+            self.config = config
+
+    @property
+    def problem(self) -> str | None:
+        return "windows are no longer being closed" if time.monotonic() - self._worked > STALLED_S else None
+
+    def samples(self) -> Iterator[Sample]:
+        buckets = list(self._store.buckets.copy().values())
+        levels = Counter(bucket.level for bucket in buckets)
+        samples = [*total_samples(self._totals), *self.publisher.samples(), *self._delivery.samples()]
+        samples += self._sender.samples() if self._sender else ()
+        samples += (SNAPSHOTS(count, result=result) for result, count in self._results.items())
+        samples += (STORED(levels[level], level=level) for level in ("windows", "hours", "days"))
+        samples += [
+            OPEN(len(self._open)),
+            MISSING(len(self._latest.missing) if self._latest else 0),
+            DAMAGED(sum(len(bucket.damaged) for bucket in buckets)),
+            FAILURES(self._failures + self._store.write_failures),
+            *self._sensors.samples(),
+        ]
+        return iter(samples)
+
+    def close(self) -> None:
+        """Open windows stay open, and close after the next start."""
+        self._closing.set()
+        self._thread.join()
+        if self._sender:
+            self._sender.drain(2)
+            self._sender.close()
+        self._delivery.close()
+        with self._lock:
+            self._attempt(self._sensors.save)
+            self._store.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _report(self, group: Group, question: Question) -> Json | None:
+        with self._lock:
+            report = self._history.answer(group, question)
+            return report and self.board.names.add_to(report)
+
+    def _listing(self, last: int) -> Listing:
+        question = Question(last)
+        with self._lock:
+            listed = [(group, group.buckets[0]) for group in self._history.plan(question)]
+            return [
+                # A report also holds the changes since the window before it.
+                (
+                    (_version(bucket), _version(self._store.neighbour(bucket, -1))),
+                    partial(self._report, group, question),
+                )
+                for group, bucket in listed
+                if _version(bucket)
+            ]
+
+    def _take(self, data: bytes, skew: float | None) -> str:
+        header = self._inspector.header(data)
+        span, parts = (header.start_ns, header.end_ns), frozenset(header.parts)
+        names = {part.sensor for part in parts}
+        self._sensors.admit(names)
+        mismatch = self._inspector.mismatch(header)
+        self._sensors.hear(names, header.start_ns, skew, mismatch=bool(mismatch))
+        if mismatch:
+            raise NotTaken("mismatch", mismatch)
+        self._sensors.count_on(names, span)
+        if result := self._store.known_as(span, parts):
+            return result
+        bucket = self._store.buckets.get(("windows", *span))
+        for key, is_over in (
+            ("max_open_windows", bucket not in self._open and len(self._open) >= self._settings.max_open_windows),
+            ("max_windows", bucket is None and len(self._store.buckets) >= self._settings.max_windows),
+        ):
+            if is_over:
+                limit = f"fleet.collector.{key}, which is {getattr(self._settings, key)}"
+                raise NotTaken("over_limit", f"another window would be over {limit}")
+        window = self._inspector.window(data)
+        try:
+            counts = self._store.new_counts(window)
+            bucket = self._store.add(window, data)
+        except OSError as error:
+            raise NotTaken("cannot_store", f"cannot write to the store: {error.strerror}") from None
+        self._totals += counts
+        for part in parts:
+            self._sensors.check_length(part)
+        bucket.missing -= names
+        self._wait_for_more(bucket)
+        return "stored" if bucket.closed is None else "late"
+
+    def _wait_for_more(self, bucket: Bucket) -> None:
+        """Only a list can say that all have reported: a sensor that was never heard from may be next."""
+        now, grace, listed = time.monotonic(), self._settings.grace, self._sensors.listed
+        at_most = self._open[bucket].at_most if bucket in self._open else now + MAX_GRACES * grace
+        is_complete = listed and listed <= self._store.contents(bucket).sensors
+        self._open[bucket] = _Wait(now if is_complete else min(now + grace, at_most), at_most)
+
+    def _missing(self, bucket: Bucket) -> frozenset[str]:
+        if bucket.closed is None and bucket.level == "windows":
+            return self._sensors.expected(bucket.start_ns) - self._store.contents(bucket).sensors
+        return bucket.missing
+
+    def _resume(self) -> None:
+        windows = sorted((b for b in self._store.buckets.values() if b.level == "windows"), key=lambda b: b.span)
+        for bucket in [bucket for bucket in windows if bucket.in_order][-REPLAYED_WINDOWS:]:
+            if total := self._store.total(bucket):
+                self.publisher.advance(_as_judged(total, bucket))
+                self._latest = bucket
+        self._delivery.resume(self.publisher.engine.active)
+        for bucket in windows:
+            if bucket.closed != bucket.signature:
+                sensors = self._store.contents(bucket).sensors
+                self._sensors.count_on(sensors, bucket.span)
+                bucket.missing -= sensors
+                self._wait_for_more(bucket)
+
+    def _work(self) -> None:
+        next_chores, steps = 0.0, iter(list[Callable[[], object]]())
+        pause = TICK_S
+        while not self._closing.wait(pause):
+            with self._lock:
+                now = self._worked = time.monotonic()
+                self.publisher.release()
+                pause = 0.001  # long enough for a snapshot that waits to take the lock
+                if bucket := self._due(now):
+                    self._attempt(partial(self._close_window, bucket))
+                    self._page.is_stale = True
+                elif step := next(steps, None):
+                    self._attempt(step)
+                    self._page.is_stale = True
+                elif now >= next_chores:
+                    next_chores = now + min(CHORES_S, self._settings.roll_up_after)
+                    self._sensors.forget_silent()
+                    self._attempt(self._sensors.save)
+                    steps = chores(self._store, self._settings, self._open, time.time())
+                elif self._page.has_work:
+                    self._attempt(self._page.prepare)
+                else:
+                    pause = TICK_S
+
+    def _due(self, now: float) -> Bucket | None:
+        """A window waits for older ones that are new, so that the rules see them in order."""
+        is_blocked = False
+        for bucket, wait in sorted(self._open.items(), key=lambda item: item[0].span):
+            if now >= (wait.at_most if is_blocked and bucket.closed is None else wait.until):
+                return bucket
+            is_blocked |= bucket.closed is None and bucket.start_ns >= self.publisher.reached_ns
+        return None
+
+    def _attempt(self, step: Callable[[], object]) -> None:
+        try:
+            step()
+        except Exception as error:  # one bad window, or a full disk, must not stop the others
+            self._failures += 1
+            if str(error) != self._failure:
+                _log.error("%s", error, exc_info=not isinstance(error, OSError | SketchmonError))
+            self._failure = str(error)
+
+    def _close_window(self, bucket: Bucket) -> None:
+        """It stays open until all is on disk. Closing it again repeats no alert, and what it forwards counts once."""
+        retry = time.monotonic() + self._settings.grace
+        self._open[bucket] = _Wait(retry, retry)
+        bucket.missing = self._missing(bucket)
+        total = self._store.total(bucket)
+        alerts, active = bucket.alerts()
+        fresh, in_order = [], False
+        if total:
+            # A window that has not ended yet would leave the rules ahead of all the other sensors.
+            latest_ns = time.time_ns() + int(self._settings.grace * 1e9)
+            in_order = self.publisher.reached_ns <= bucket.start_ns and bucket.end_ns <= latest_ns
+            in_order &= not bucket.in_order
+            window = _as_judged(total, bucket)
+            changes, firing = self.publisher.advance(window) if in_order else self.publisher.review(window)
+            known = identities(alerts + active)
+            for neighbour in filter(None, (self._store.neighbour(bucket, step) for step in (-1, 1))):
+                known |= identities(neighbour.alerts()[1])  # the same incident
+            fresh = [alert for alert in changes if alert.state == "resolved" or (alert.rule, alert.key) not in known]
+            renewed = {(alert.rule, alert.key) for alert in firing}
+            alerts += [alert.report() for alert in fresh]
+            active = [report for report in active if (report["rule"], report["key"]) not in renewed]
+            active += [alert.report() for alert in firing]
+        bucket.closed, bucket.in_order = bucket.signature, bucket.in_order or in_order
+        bucket.remember(alerts, active)
+        try:
+            if self._sender and total:
+                self._sender.put_bytes(snapshot.encode(total))
+            bucket.save()
+        finally:
+            self.publisher.announce(fresh, hold=not in_order)
+            if in_order:
+                self._delivery.resume(self.publisher.engine.active)
+                self._latest = bucket
+        del self._open[bucket]
+        self._history.report(bucket, total)
+        self._sensors.save()
+
+    def _forward_pieces(self, header: snapshot.Header) -> bool:
+        """The collector above has some of a merge by another route, so it gets what the merge was made of."""
+        with self._lock:
+            bucket = self._store.buckets.get(("windows", header.start_ns, header.end_ns))
+            if bucket is None or self._sender is None:
+                return False
+            wanted = frozenset(header.parts)
+            pieces = {name: parts for name, parts in self._store.contents(bucket).files.items() if parts < wanted}
+            for name in pieces:
+                with naming(bucket.folder / name):
+                    self._sender.put_bytes(read_bytes(bucket.folder / name))
+            return sum(map(len, pieces.values())) == len(wanted)
+
+
+def _version(bucket: Bucket | None) -> tuple[object, ...] | None:
+    """Changes when a window closes again, or a roll-up grows. None until a window has closed."""
+    if bucket is None or (bucket.closed is None and bucket.level == "windows"):
+        return None
+    return bucket.level, *bucket.span, bucket.closed or bucket.signature
+
+
+def _as_judged(total: Window, bucket: Bucket) -> Window:
+    """Missing sensors make it partial only for the rules, since they may yet come."""
+    counts = total.counts + PARTIAL if bucket.missing else total.counts
+    return Window(total.start_ns, total.end_ns, counts, total.monitors, total.parts)

@@ -1,1 +1,0 @@
-"""Closed windows -> Prometheus, JSON and tables."""

@@ -1,0 +1,170 @@
+"""The HTTP server that agents and collectors share: routes over WSGI, served by Cheroot."""
+
+import logging
+import socket
+import threading
+from collections.abc import Callable, Iterable, Mapping
+from http import HTTPStatus
+from typing import Any, NamedTuple, Self
+from urllib.parse import parse_qsl
+
+from cheroot import wsgi
+
+from sketchmon.config.security import ServerSecurity
+from sketchmon.config.values import parse_listen, split_address
+from sketchmon.errors import SketchmonError
+from sketchmon.net.connections import HAS_CERTIFICATE, connection_class
+from sketchmon.net.credentials import Tokens, server_context
+from streamsketch.core.parameters import format_size
+
+THREADS = 8
+TIMEOUT_S = 10
+MAX_HEADER_BYTES = 64 << 10
+MAX_WAITING_CONNECTIONS = 256
+OPEN_PATHS = ("/healthz", "/readyz")
+
+_log = logging.getLogger(__name__)
+
+
+class Refusal(Exception):
+    """Raised by a handler, to answer with this status and one line of text."""
+
+    def __init__(self, status: HTTPStatus, message: str) -> None:
+        super().__init__(message)
+        self.status = status
+
+
+class Request(NamedTuple):
+    environ: dict[str, Any]
+
+    @property
+    def query(self) -> dict[str, str]:
+        return dict(parse_qsl(self.environ.get("QUERY_STRING", "")))
+
+    def header(self, name: str) -> str:
+        return str(self.environ.get("HTTP_" + name.upper().replace("-", "_"), ""))
+
+    def body(self, limit: int) -> bytes:
+        """Refuses one of more than `limit` bytes before it reads any."""
+        stated = str(self.environ.get("CONTENT_LENGTH", ""))
+        if self.header("Transfer-Encoding") or not (stated.isascii() and stated.isdigit() and len(stated) < 20):
+            raise Refusal(HTTPStatus.LENGTH_REQUIRED, "the request needs a Content-Length")
+        if (left := int(stated)) > limit:
+            cause = f"the body of {format_size(left)} is over the limit of {format_size(limit)}"
+            raise Refusal(HTTPStatus.REQUEST_ENTITY_TOO_LARGE, cause)
+        chunks = []
+        while left:
+            try:
+                chunk = self.environ["wsgi.input"].read(min(left, 1 << 16))
+            except OSError:
+                chunk = b""
+            if not chunk:
+                raise Refusal(HTTPStatus.REQUEST_TIMEOUT, f"the last {left} bytes of the body did not arrive in time")
+            chunks.append(chunk)
+            left -= len(chunk)
+        return b"".join(chunks)
+
+
+class Response(NamedTuple):
+    body: bytes
+    content_type: str = "text/plain; charset=utf-8"
+    status: HTTPStatus = HTTPStatus.OK
+    headers: tuple[tuple[str, str], ...] = ()
+
+    @classmethod
+    def text(cls, status: HTTPStatus, message: str) -> Self:
+        return cls(f"{message}\n".encode(errors="replace"), status=status)
+
+
+Handler = Callable[[Request], Response]
+Routes = Mapping[tuple[str, str], Handler]  # (method, path) -> handler
+
+
+class Server:
+    """Listens from its creation until `close`, on threads of its own."""
+
+    def __init__(self, address: str, routes: Routes, security: ServerSecurity | None = None) -> None:
+        self._routes = routes
+        self.prepare_security(security or ServerSecurity())()
+        host, port = split_address(address)
+        self._server = wsgi.Server(
+            (host, port),
+            self._application,
+            numthreads=THREADS,
+            server_name="sketchmon",
+            request_queue_size=MAX_WAITING_CONNECTIONS,
+            accepted_queue_size=MAX_WAITING_CONNECTIONS,
+            accepted_queue_timeout=TIMEOUT_S,
+            timeout=TIMEOUT_S,
+            shutdown_timeout=1,
+        )
+        # cheroot lists every server there for good, which would keep it and all that its routes refer to.
+        getattr(logging, "statistics", {}).pop(f"Cheroot HTTPServer {id(self._server)}", None)
+        self._server.ConnectionClass = connection_class(lambda: self._tls)
+        self._server.max_request_header_size = MAX_HEADER_BYTES
+        self._server.expiration_interval = 0.1  # also how long `close` may have to wait
+        self._server.error_log = lambda msg="", level=logging.INFO, traceback=False: _log.debug("%s", msg)  # type: ignore[method-assign]
+        try:
+            _probe(host, port)
+            self._server.prepare()
+        except OSError as error:
+            raise SketchmonError(f"cannot listen on {address}: {error.strerror or error}") from None
+        bound_host, bound_port = self._server.socket.getsockname()[:2]
+        self.address = parse_listen(
+            f"[{bound_host}]:{bound_port}" if ":" in bound_host else f"{bound_host}:{bound_port}"
+        )
+        self._thread = threading.Thread(target=self._server.serve, name="sketchmon-http", daemon=True)
+        self._thread.start()
+
+    @property
+    def url(self) -> str:
+        return f"{'https' if self._tls else 'http'}://{self.address}"
+
+    def prepare_security(self, security: ServerSecurity) -> Callable[[], None]:
+        """Reads the files anew, or raises ConfigError. Returns the function that puts them into effect."""
+        tls, tokens = server_context(security), Tokens(security.token_file) if security.token_file else None
+
+        def apply() -> None:
+            self._tls, self._tokens, self._needs_certificate = tls, tokens, bool(security.client_ca_file)
+
+        return apply
+
+    def close(self) -> None:
+        self._server.stop()
+        self._thread.join()
+
+    def _application(self, environ: dict[str, Any], start_response: Callable[..., object]) -> Iterable[bytes]:
+        try:
+            response = self._respond(environ)
+        except Refusal as refusal:
+            response = Response.text(refusal.status, str(refusal))
+        except Exception:
+            _log.exception("cannot answer a request for %r", environ["PATH_INFO"])
+            response = Response.text(HTTPStatus.INTERNAL_SERVER_ERROR, "the request failed; see the log")
+        headers = [("Content-Type", response.content_type), ("Content-Length", str(len(response.body)))]
+        headers += [("X-Content-Type-Options", "nosniff"), *response.headers]
+        start_response(f"{response.status.value} {response.status.phrase}", headers)
+        return [] if environ["REQUEST_METHOD"] == "HEAD" else [response.body]
+
+    def _respond(self, environ: dict[str, Any]) -> Response:
+        method, path = environ["REQUEST_METHOD"], environ["PATH_INFO"]
+        if path not in OPEN_PATHS:
+            if self._needs_certificate and not environ.get(HAS_CERTIFICATE):
+                return Response.text(HTTPStatus.FORBIDDEN, "a client certificate is required")
+            if self._tokens and not self._tokens.admit(Request(environ).header("Authorization")):
+                return Response.text(HTTPStatus.UNAUTHORIZED, "the token is missing or wrong")._replace(
+                    headers=(("WWW-Authenticate", 'Basic realm="sketchmon", Bearer realm="sketchmon"'),)
+                )
+        if handler := self._routes.get(("GET" if method == "HEAD" else method, path)):
+            return handler(Request(environ))
+        if allowed := ", ".join(verb for verb, known in self._routes if known == path):
+            return Response.text(HTTPStatus.METHOD_NOT_ALLOWED, f"use {allowed}")._replace(
+                headers=(("Allow", allowed),)
+            )
+        paths = ", ".join(sorted({known for _, known in self._routes}))
+        return Response.text(HTTPStatus.NOT_FOUND, f"not found; there is {paths}")
+
+
+def _probe(host: str, port: int) -> None:
+    """Cheroot wraps the cause of a failure to listen in a message for programmers, so find it out first."""
+    socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET).close()

@@ -1,0 +1,62 @@
+"""An HTTP address that JSON is posted to. No message holds its path, its password or its token."""
+
+import base64
+import http.client
+from http import HTTPStatus
+from urllib.parse import unquote_to_bytes, urlsplit
+
+import msgspec
+
+from sketchmon.config.alerts import ReceiverSettings
+from sketchmon.errors import ConfigError, SketchmonError
+from sketchmon.net.client import connection_to, failure_text
+from sketchmon.net.credentials import client_context, client_headers
+from sketchmon.version import __version__
+
+_WORTH_RETRYING = (401, 403, 408, 429)  # and every 5xx; a token may be in the middle of being replaced
+
+
+class PostError(SketchmonError):
+    def __init__(self, cause: str, *, final: bool = False) -> None:
+        super().__init__(cause)
+        self.final = final  # sending the same again would not help
+
+
+class Endpoint:
+    def __init__(self, url: str, settings: ReceiverSettings, key: str, suffix: str = "") -> None:
+        """Raises ConfigError, which names the section `key`, if one of its files cannot be used."""
+        self.settings, self._url = settings, urlsplit(url)
+        self.place = self._url.netloc.rpartition("@")[2]
+        path = self._url.path.rstrip("/").removesuffix(suffix) + suffix if suffix else self._url.path or "/"
+        self._target = f"{path}?{self._url.query}" if self._url.query else path
+        try:
+            self._authorization()
+            self._tls = client_context(settings) if self._url.scheme == "https" else None
+        except ConfigError as error:
+            raise ConfigError(f"{key}: {error}") from None
+
+    def post(self, body: object) -> None:
+        """Raises PostError."""
+        try:
+            headers = {"Content-Type": "application/json", "User-Agent": f"sketchmon/{__version__}"}
+            with connection_to(self.place, self.settings.timeout, self._tls) as connection:
+                connection.request("POST", self._target, msgspec.json.encode(body), headers | self._authorization())
+                with connection.getresponse() as response:
+                    status = response.status
+        except ConfigError as error:
+            raise PostError(str(error)) from None
+        except (OSError, http.client.HTTPException) as error:
+            raise PostError(failure_text(self.place, error)) from None
+        if not 200 <= status < 300:
+            phrase = next((known.phrase for known in HTTPStatus if known == status), "")
+            final = status < 500 and status not in _WORTH_RETRYING
+            raise PostError(f"{self.place} answered {status} {phrase}".rstrip(), final=final)
+
+    def _authorization(self) -> dict[str, str]:
+        """The token is read for each request, so it can be replaced without a reload."""
+        if self.settings.token_file:
+            return client_headers(self.settings)
+        if self._url.username is not None:
+            pair = unquote_to_bytes(f"{self._url.username}:{self._url.password or ''}")
+            return {"Authorization": f"Basic {base64.b64encode(pair).decode()}"}
+        return {}

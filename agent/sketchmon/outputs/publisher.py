@@ -1,0 +1,92 @@
+"""What becomes of closed windows, in an agent and a collector alike: rules, metrics and listeners."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING
+
+from sketchmon.alerts.engine import AlertEngine
+from sketchmon.config import Config
+from sketchmon.metrics.metrics import Metric, Sample
+from sketchmon.windows.alert import Alert
+from sketchmon.windows.pulses import Pulse
+from sketchmon.windows.sequence import WindowSequence
+from sketchmon.windows.window import Window
+
+if TYPE_CHECKING:
+    from sketchmon.web.board import Board
+
+ALERT = Metric("sketchmon_alert", "1 for each alert that is firing.")
+ALERT_VALUE = Metric("sketchmon_alert_value", "The figure behind a firing alert.")
+ALERTS_FIRED = Metric("sketchmon_alerts_fired_total", "Alerts that began.")
+ALERT_OVERFLOW = Metric("sketchmon_alert_overflow_total", "Checks of a key that broke a rule but found no room.")
+
+
+class Publisher:
+    """One thread at a time gives it windows and pulses; any may read `samples`. Listeners must not block."""
+
+    def __init__(self, config: Config, *, pulses: bool, defer: Callable[[list[Alert]], object] | None = None) -> None:
+        """With `defer`, alerts that begin or end go there, and reach listeners only if they are given to `announce`."""
+        self._on_changes = defer or self.announce
+        self.config = config
+        self.engine = AlertEngine(config, pulses=pulses)
+        self.board: Board | None = None  # reports cost time, so there is none until someone may look
+        self.window_listeners: list[Callable[[Window], object]] = []
+        self.alert_listeners: list[Callable[[Alert], object]] = []
+        self._sequence = WindowSequence(config.window)
+        self._fired = no_alerts(config)
+
+    def show(self) -> "Board":
+        from sketchmon.web.board import Board
+
+        self.board = self.board or Board(self.config)
+        return self.board
+
+    def reconfigure(self, config: Config) -> None:
+        if config.window != self.config.window:
+            self._sequence = WindowSequence(config.window)
+        if self.board:
+            self.board.reconfigure(config)
+        self.config = config
+        self._fired = {name: self._fired.get(name, 0) for name in no_alerts(config)}
+        self._on_changes(self.engine.reconfigure(config))
+
+    def take_pulse(self, pulse: Pulse) -> None:
+        self._on_changes(self.engine.check_pulse(pulse))
+
+    def take_window(self, closed: Window) -> list[Window]:
+        """Returns the windows to report, which differ from the closed one only with `window.step`."""
+        windows = list(self._sequence.follow(closed))
+        for window in windows:
+            self._on_changes(self.engine.check_window(window))
+            if self.board:
+                self.board.post(window)
+            for listener in self.window_listeners:
+                listener(window)
+        return windows
+
+    def announce(self, alerts: list[Alert]) -> None:
+        for rule, count in Counter(alert.rule for alert in alerts if alert.state == "firing").items():
+            self._fired[rule] += count
+        for alert in alerts:
+            for listener in self.alert_listeners:
+                listener(alert)
+
+    def samples(self) -> Iterator[Sample]:
+        if self.board:
+            yield from self.board.samples()
+        for alert in self.engine.active:
+            yield from alert_samples(alert)
+        for rule, count in self._fired.items():
+            yield ALERTS_FIRED(count, rule=rule)
+        yield ALERT_OVERFLOW(self.engine.overflow)
+
+
+def alert_samples(alert: Alert) -> Iterator[Sample]:
+    """Of one that is firing."""
+    yield ALERT(1, rule=alert.rule, key=alert.key, severity=alert.severity, explained_by=",".join(alert.explained_by))
+    yield ALERT_VALUE(alert.value, rule=alert.rule, key=alert.key)
+
+
+def no_alerts(config: Config) -> dict[str, int]:
+    """Every counter starts at zero, so that Prometheus sees the first alert as an increase."""
+    return {name: 0 for name, rule in config.alerts.active_rules(config.monitors_in_effect).items() if not rule.silent}

@@ -1,0 +1,1 @@
+"""Questions that closed windows answer after the fact."""

@@ -1,0 +1,1 @@
+"""A window's report as text for people and spreadsheets."""

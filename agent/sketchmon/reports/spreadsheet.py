@@ -1,0 +1,37 @@
+"""A window's lists as CSV, in which text stays text."""
+
+import csv
+import io
+import re
+
+from sketchmon.monitors.monitor import Json
+from sketchmon.reports.lists import key_lists
+from sketchmon.reports.shortfalls import shortfalls
+from sketchmon.reports.units import printable
+
+HEADER = "start,end,sensors,incomplete,list,dimension,weight,rank,key,value,lower,upper,asn,country,organization\r\n"
+
+_FORMULA = re.compile(r"\s*[=+\-@＝＋－＠']")
+_NUMBER_OR_DATE = re.compile(r"\s*(\d*[.,]?\d+(e[+-]?\d+)?%?|\d+([-/:]\d+){1,2}|true|false)\s*", re.IGNORECASE)
+
+
+def window_rows(report: Json) -> str:
+    output = io.StringIO()
+    writer = csv.writer(output, quoting=csv.QUOTE_NONNUMERIC)
+    window = [report["start"], report["end"], _text(" ".join(report["sensors"])), _text("; ".join(shortfalls(report)))]
+    for section, dimension, weight, figures in key_lists(report):
+        for rank, figure in enumerate(figures, 1):
+            names = (
+                "; ".join(str(name.get(part, "")) for name in figure.get("names", ()))
+                for part in ("asn", "country", "organization")
+            )
+            place = [section, _text(dimension), weight, rank, _text(figure["key"])]
+            bounds = [figure["value"], figure["lower"], figure["upper"]]
+            writer.writerow([*window, *place, *bounds, next(names), *map(_text, names)])
+    return output.getvalue()
+
+
+def _text(text: str) -> str:
+    """An apostrophe stops a spreadsheet from taking it for a formula, a number or a date; quotes do not."""
+    text = printable(text)
+    return f"'{text}" if _FORMULA.match(text) or _NUMBER_OR_DATE.fullmatch(text) else text

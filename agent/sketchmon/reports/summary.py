@@ -1,0 +1,42 @@
+"""A window's report in one line, and a line for each thing that stands out in it."""
+
+from collections.abc import Iterator
+
+from click import style
+
+from sketchmon.monitors.monitor import Json
+from sketchmon.reports.shortfalls import doubts
+from sketchmon.reports.table import alert_lines, span_text
+from sketchmon.reports.units import bits_text, bytes_text, count_text, figure_text
+
+_ROW = "{:<19}  {:>10}  {:>8}  {:>10}  {:>7}  {:>10}  {:>7}"
+HEADING = "\n".join(
+    style(line, bold=True)
+    for line in (
+        f"{'':<41}  {'sources':>19}  {'destinations':>19}",
+        _ROW.format("window (UTC)", "packets", "bytes", "distinct", "entropy", "distinct", "entropy"),
+    )
+)
+_NOTABLE_SHARE, _NOTABLE_PEERS = 0.5, 1000
+
+
+def window_summary(report: Json) -> str:
+    cells = [" ".join(span_text(report).split()[:2])[:19], count_text(report["packets"]), bytes_text(report["bytes"])]
+    for dimension in ("src_ip", "dst_ip"):
+        for section, form in (("distinct", count_text), ("entropy", bits_text)):
+            figure = report[section].get(dimension)
+            cells.append(("~" if figure["lower"] < figure["upper"] else "") + form(figure["value"]) if figure else "-")
+    return "\n".join([_ROW.format(*cells), *(f"  {remark}" for remark in _remarks(report))])
+
+
+def _remarks(report: Json) -> Iterator[str]:
+    if reasons := doubts(report):
+        yield style(f"data quality: {', '.join(reasons)}", fg="yellow")
+    for figure in report["top"].get("src_ip", {}).get("bytes", [])[:1]:
+        if figure["lower"] > _NOTABLE_SHARE * report["bytes"] > 0:
+            share = figure["value"] / report["bytes"]
+            yield f"heavy     {figure['key']} sent {figure_text(figure, bytes_text)}, {share:.0%} of all bytes"
+    for figure in report["spreaders"].get("fanin", [])[:1]:
+        if figure["lower"] >= _NOTABLE_PEERS:
+            yield f"busy      {figure['key']} heard from {figure_text(figure)} hosts"
+    yield from alert_lines(report)

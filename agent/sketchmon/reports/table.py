@@ -1,0 +1,132 @@
+"""A window's report as text for a terminal."""
+
+from collections.abc import Callable, Iterator
+from itertools import zip_longest
+
+from click import style
+
+from sketchmon.monitors.monitor import Json
+from sketchmon.reports.shortfalls import doubts
+from sketchmon.reports.units import bits_text, bytes_text, count_text, figure_text, printable, signed
+
+_SPREADER_TITLES = {
+    "fanout": "fanout: destinations of a source",
+    "fanin": "fanin: sources of a destination",
+    "portscan": "portscan: ports of a pair",
+}
+FORMS = {"bytes": bytes_text, "packets": count_text}
+_INDENT, _GAP = "  ", "    "
+
+Column = list[str]  # a title, then its rows
+
+
+def window_table(report: Json, width: int) -> str:
+    return "\n".join(_lines(report, width)) + "\n"
+
+
+def span_text(report: Json) -> str:
+    (first_day, start), (last_day, end) = (report[side].removesuffix("Z").split("T") for side in ("start", "end"))
+    return f"{first_day} {start} to {'' if last_day == first_day else last_day + ' '}{end} UTC"
+
+
+def sensors_text(sensors: list[str]) -> str:
+    return printable(", ".join(sensors)) if len(sensors) <= 4 else f"{len(sensors):,} sensors"
+
+
+def alert_lines(report: Json) -> Iterator[str]:
+    """The alerts that began or ended in the window, then those that went on firing."""
+    changed = {(alert["rule"], alert["key"]) for alert in report["alerts"]}
+    for alert in report["alerts"]:
+        if alert["state"] == "firing":
+            yield style(printable(f"FIRING    {alert['rule']} {alert['summary']}"), fg="red", bold=True)
+        else:
+            yield style(printable(f"resolved  {alert['rule']} {alert['key']}".rstrip()), fg="green")
+    for alert in report["active_alerts"]:
+        if (alert["rule"], alert["key"]) not in changed:
+            yield style(printable(f"ongoing   {alert['rule']} {alert['summary']}"), fg="red")
+
+
+def _lines(report: Json, width: int) -> Iterator[str]:
+    yield style(f"{span_text(report)}  {sensors_text(report['sensors'])}", bold=True, fg="cyan")
+    totals = f"{count_text(report['packets'])} packets ({count_text(report['ip_packets'])} IP)"
+    yield f"{totals}, {bytes_text(report['bytes'])}"
+    if reasons := doubts(report):
+        yield style(f"Data quality: {', '.join(reasons)}", fg="yellow")
+    for field, cause in report["unanswered"].items():
+        yield style(f"No {field}: {cause}", fg="yellow")
+    yield from alert_lines(report)
+    if not report["ip_packets"]:
+        return
+    yield from _traffic_lines(report)
+    for dimension in report["top"] | report["distinct"] | report["entropy"]:
+        facts = []
+        if distinct := report["distinct"].get(dimension):
+            facts.append(f"{figure_text(distinct)} distinct")
+        if entropy := report["entropy"].get(dimension):
+            facts.append(f"entropy {figure_text(entropy, bits_text)} bits")
+        yield f"\n{style(dimension, bold=True)}  {', '.join(facts)}".rstrip()
+        top, prefixes = (report[section].get(dimension, {}) for section in ("top", "prefixes"))
+        columns = [column_of(f"by {weight}", figures, FORMS[weight]) for weight, figures in top.items()]
+        columns.append(column_of("prefixes by bytes", prefixes.get("bytes", []), bytes_text))
+        yield from side_by_side(columns, width)
+    changes = {name: lists["bytes"] for name, lists in report["changes"].items() if name != "flow"}
+    for heading, columns in (
+        ("spreaders", [column_of(_SPREADER_TITLES[kind], figures) for kind, figures in report["spreaders"].items()]),
+        ("half-open connections", [column_of(name, figures) for name, figures in report["half_open"].items()]),
+        (
+            "changes since the previous window",
+            [column_of(name, figures, signed(bytes_text)) for name, figures in changes.items()],
+        ),
+    ):
+        if lines := list(side_by_side(columns, width)):
+            yield "\n" + style(heading, bold=True)
+            yield from lines
+    yield from distance_lines(report, "l2 distance from the previous window", width)
+
+
+def distance_lines(report: Json, heading: str, width: int) -> Iterator[str]:
+    distances = report.get("distance", {}) | report.get("protocol_distance", {})
+    columns = [
+        column_of(weight, [figures[weight] | {"key": name} for name, figures in distances.items()], form)
+        for weight, form in FORMS.items()
+    ]
+    if distances:
+        yield "\n" + style(heading, bold=True)
+        yield from side_by_side(columns, width)
+
+
+def _traffic_lines(report: Json) -> Iterator[str]:
+    protocols = sorted(report["protocols"].items(), key=lambda item: -item[1]["packets"])[:6]
+    if protocols:
+        yield "Packets: " + ", ".join(f"{name} {count_text(weights['packets'])}" for name, weights in protocols)
+    if quantiles := report["quantiles"]:
+        sizes, rates = (
+            "/".join(count_text(figure["value"]) for figure in quantiles[name].values())
+            for name in ("packet_size", "packets_per_second")
+        )
+        yield f"p50/p90/p99: {sizes} bytes a packet, {rates} packets a second"
+
+
+def column_of(title: str, figures: list[Json], form: Callable[[float], str] = count_text) -> Column:
+    values = [figure_text(figure, form) for figure in figures]
+    widest = max(map(len, values), default=0)
+    return [title, *(f"{value:>{widest}}  {figure['key']}" for value, figure in zip(values, figures, strict=True))]
+
+
+def side_by_side(columns: list[Column], width: int) -> Iterator[str]:
+    """As many in a row as fit. Keys are never cut short."""
+    rows: list[list[Column]] = []
+    used = width
+    for column in columns:
+        if column[1:]:
+            needed = max(map(len, column))
+            if used + needed > width:
+                rows.append([])
+                used = len(_INDENT)
+            rows[-1].append(column)
+            used += needed + len(_GAP)
+    for row in rows:
+        widths = [max(map(len, column)) for column in row]
+        for number, cells in enumerate(zip_longest(*row, fillvalue="")):
+            line = (_INDENT + _GAP.join(map(str.ljust, cells, widths))).rstrip()
+            yield line if number else style(line, dim=True)

@@ -1,0 +1,126 @@
+"""Snapshots on disk."""
+
+import contextlib
+import os
+import re
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+from sketchmon.errors import SnapshotError
+from sketchmon.snapshots import snapshot
+from sketchmon.windows.fingerprint import fingerprint
+from sketchmon.windows.times import to_datetime
+from sketchmon.windows.window import Window
+
+SUFFIX = ".snapshot"
+
+PathLike = str | os.PathLike[str]
+
+
+def write_snapshot(window: Window, directory: PathLike) -> Path:
+    """Write the window into a folder, under a name that says its start, its sensor and its content."""
+    data = snapshot.encode(window)
+    path = Path(directory, snapshot_name(window))
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        write_atomically(path, data)
+    except OSError as error:
+        raise SnapshotError(f"{path}: cannot write the snapshot: {error.strerror}") from None
+    return path
+
+
+def read_snapshot(path: PathLike) -> Window:
+    with naming(path):
+        return snapshot.decode(read_bytes(path))
+
+
+def snapshot_name(window: Window) -> str:
+    identity = fingerprint("".join(sorted(part.id for part in window.parts)).encode())[:16]
+    return f"{name_prefix(window.start_ns, window.sensors)}{identity}{SUFFIX}"
+
+
+def name_prefix(start_ns: int, sensors: list[str]) -> str:
+    label = re.sub(r"[^A-Za-z0-9_-]+", "_", sensors[0])[:40] if len(sensors) == 1 else f"{len(sensors)}-sensors"
+    return f"{to_datetime(start_ns):%Y%m%dT%H%M%SZ}-{label}-"
+
+
+def prepare_directory(directory: PathLike) -> None:
+    """Fail before the work, rather than after it, if snapshots cannot go there."""
+    try:
+        Path(directory).mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        cause = "it is not a folder" if isinstance(error, FileExistsError) else error.strerror
+        raise SnapshotError(f"{directory}: cannot write snapshots there: {cause}") from None
+    if not os.access(directory, os.W_OK | os.X_OK):
+        raise SnapshotError(f"{directory}: cannot write snapshots there: Permission denied")
+
+
+def write_atomically(path: Path, data: bytes) -> None:
+    """After a crash at any point, `path` is as it was or holds all of `data`. Returns once that is on disk."""
+    temporary = path.with_name(f".{path.name}.{os.urandom(4).hex()}.tmp")
+    try:
+        with temporary.open("xb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        temporary.replace(path)
+    except BaseException:
+        temporary.unlink(missing_ok=True)
+        raise
+    sync_folder(path.parent)
+
+
+def sync_folder(path: Path) -> None:
+    """Returns once the names in it are on disk."""
+    folder = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(folder)
+    finally:
+        os.close(folder)
+
+
+def read_bytes(path: PathLike) -> bytes:
+    """A snapshot's bytes. Of a file that is something else or too large, only enough to tell."""
+    with Path(path).open("rb") as file:
+        start = file.read(snapshot.PREFIX_BYTES)
+        return start + file.read(snapshot.stored_length(start) - len(start) + 1)
+
+
+@contextlib.contextmanager
+def naming(path: PathLike) -> Iterator[None]:
+    """Turn what goes wrong with a file into a SnapshotError that names it."""
+    try:
+        yield
+    except OSError as error:
+        raise SnapshotError(f"{path}: {error.strerror}") from None
+    except SnapshotError as error:
+        raise SnapshotError(f"{path}: {error}") from None
+
+
+def find_snapshots(paths: Iterable[PathLike]) -> list[Path]:
+    """The files named, and the snapshots in and below the folders named, leaving out what is hidden."""
+    found = []
+    for path in map(Path, paths):
+        with naming(path):
+            inside = sorted(_snapshots_below(path)) if path.is_dir() else [path]
+            if not inside:
+                raise SnapshotError("there are no snapshots in this folder")
+            path.stat()
+        found += inside
+    return found
+
+
+def _snapshots_below(folder: Path) -> Iterator[Path]:
+    for path in folder.iterdir():
+        if path.name.startswith("."):
+            continue
+        if path.is_dir() and not path.is_symlink():
+            yield from _snapshots_below(path)
+        elif path.is_file() and (path.suffix == SUFFIX or _has_magic(path)):
+            yield path
+
+
+def _has_magic(path: Path) -> bool:
+    with contextlib.suppress(OSError), path.open("rb") as file:
+        return file.read(len(snapshot.MAGIC)) == snapshot.MAGIC
+    return False

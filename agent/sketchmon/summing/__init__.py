@@ -1,0 +1,1 @@
+"""The caches that add up updates before they reach the sketches."""

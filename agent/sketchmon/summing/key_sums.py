@@ -1,0 +1,61 @@
+"""Turns flow updates into the sums of one dimension's keys, in as few rows as is cheap."""
+
+from collections.abc import Iterator
+from functools import partial
+
+from sketchmon.flows._digest import PORT_CELLS
+from sketchmon.flows.digest import port_keys
+from sketchmon.flows.dimensions import DST_PORT, SRC_PORT, Dimension
+from sketchmon.flows.updates import FlowUpdates
+from sketchmon.summing.cell_sums import CellSums
+from sketchmon.summing.combiner import MAX_KEY_BYTES, KeyCombiner
+from sketchmon.summing.weighted_keys import WeightedKeys
+from streamsketch import Weights
+
+LEAST_ROWS = 4096  # fewer do not pay for a table
+
+
+class KeySums:
+    """What it gives is valid until it is used again."""
+
+    def __init__(self, dimension: Dimension, seed: int) -> None:
+        self._dimension, self._seed = dimension, seed
+        self._table: CellSums | KeyCombiner | None = None
+
+    @property
+    def memory_bytes(self) -> int:
+        if self._dimension in (SRC_PORT, DST_PORT):
+            return 8 * PORT_CELLS
+        return KeyCombiner.memory_bytes(self._dimension.key_bytes) if self._dimension.key_bytes <= MAX_KEY_BYTES else 0
+
+    def add(self, updates: FlowUpdates) -> Iterator[WeightedKeys]:
+        """Gives what it does not hold back."""
+        if self._table is None and len(updates) >= LEAST_ROWS:
+            self._table = self._new_table()
+        if isinstance(self._table, KeyCombiner):
+            yield from self._table.add(self._weighted_keys(updates))
+        elif self._table and CellSums.can_hold(updates.packet_weights, updates.byte_weights):
+            digest = updates.digest(self._seed)
+            yield from self._table.add(digest.port_cells[self._dimension], updates.packet_weights, updates.byte_weights)
+            if digest.other_ports is not None:
+                yield self._weighted_keys(updates[digest.other_ports])
+        else:
+            yield from self.flush() if updates.has_deletions else ()
+            yield self._weighted_keys(updates)
+
+    def flush(self) -> Iterator[WeightedKeys]:
+        table, self._table = self._table, None
+        return table.flush() if table else iter(())
+
+    def _new_table(self) -> CellSums | KeyCombiner | None:
+        if self._dimension in (SRC_PORT, DST_PORT):
+            return CellSums(PORT_CELLS, partial(port_keys, self._dimension))
+        return KeyCombiner(self._dimension.key_type) if self._dimension.key_bytes <= MAX_KEY_BYTES else None
+
+    def _weighted_keys(self, updates: FlowUpdates) -> WeightedKeys:
+        digest, keys = updates.digest(self._seed), updates.keys_of(self._dimension)
+        if (hashes := digest.hashes.get(self._dimension)) is not None:
+            keys.know_hashes(self._seed, hashes)
+        if (members := digest.members(self._dimension)) is None:
+            return WeightedKeys(keys, updates.packet_weights, updates.byte_weights)
+        return WeightedKeys(keys, Weights(updates.packets * members), Weights(updates.bytes * members))

@@ -1,0 +1,1 @@
+"""The API and the page, for an agent and a collector alike."""

@@ -1,0 +1,77 @@
+"""What an agent or a collector shows to those who ask over HTTP."""
+
+import logging
+from collections.abc import Iterator
+
+from sketchmon.config import Config
+from sketchmon.config.outputs import PrometheusSettings
+from sketchmon.errors import ConfigError
+from sketchmon.metrics.metrics import Metric, Sample
+from sketchmon.metrics.window_metrics import SERIES_OMITTED, report_samples
+from sketchmon.monitors.monitor import Json
+from sketchmon.reports.lists import key_lists
+from sketchmon.reports.names import Names
+from sketchmon.web.history import History
+from sketchmon.windows.window import Window
+
+HISTORY_TOP = 20
+WINDOWS = Metric("sketchmon_windows_total", "Windows closed.")
+HISTORY_WINDOWS = Metric("sketchmon_history_windows", "Windows that the page can show.")
+HISTORY_BYTES = Metric("sketchmon_history_bytes", "Memory that the compressed reports of those windows take.")
+ADDRESS_INFO = Metric("sketchmon_address_info", "1, with the names of an address that is a key of another metric.")
+NAME_FAILURES = Metric("sketchmon_name_lookup_failures_total", "Lookups that met damage in one of names.databases.")
+
+_log = logging.getLogger(__name__)
+
+
+class Board:
+    """Written by one thread and read by any: it only ever swaps in finished values."""
+
+    def __init__(self, config: Config) -> None:
+        self.history = History()
+        self.names = Names(config.names)
+        self._settings = config.prometheus
+        self._window_samples: list[Sample] = []
+
+    def reconfigure(self, config: Config) -> None:
+        """Also reads the files of names again."""
+        self._settings = config.prometheus
+        try:
+            names = Names(config.names)
+        except ConfigError as error:  # the file was good when the settings were read
+            _log.error("%s", error)
+        else:
+            names.failures, self.names = self.names.failures, names
+
+    def post(self, window: Window) -> None:
+        report = self.names.add_to(window.report(max(self._settings.top, HISTORY_TOP)))
+        self._window_samples = window_samples(report, self._settings)
+        self.history.add(report)
+
+    def samples(self) -> Iterator[Sample]:
+        yield WINDOWS(self.history.added)
+        yield HISTORY_WINDOWS(len(self.history))
+        yield HISTORY_BYTES(self.history.size)
+        yield NAME_FAILURES(self.names.failures)
+        yield from self._window_samples
+
+
+def window_samples(report: Json, settings: PrometheusSettings) -> list[Sample]:
+    """Names get the room that the figures leave of `max_series`."""
+    samples = list(report_samples(report, settings))
+    keys = [sample.labels["key"] for sample in samples if "key" in sample.labels]
+    known = {
+        name["address"]: name
+        for each in key_lists(report)
+        for figure in each.figures
+        for name in figure.get("names", ())
+    }
+    named = [
+        ADDRESS_INFO(1, key=key, **{part: str(known[key].get(part, "")) for part in ("asn", "country", "organization")})
+        for key in dict.fromkeys(keys)
+        if key in known
+    ]
+    room = max(settings.max_series - len(keys), 0)
+    omitted = len(named[room:])
+    counted = (SERIES_OMITTED(each.value + omitted) if each.metric == SERIES_OMITTED else each for each in samples)
+    return [*counted, *named[:room]]

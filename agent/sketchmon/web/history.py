@@ -1,0 +1,152 @@
+"""Windows' reports, kept compressed and within bounds, and the outline of them that the page draws."""
+
+import math
+import threading
+import zlib
+from collections import deque
+from typing import NamedTuple
+
+import msgspec
+
+from sketchmon.monitors.monitor import Json
+from sketchmon.reports.shortfalls import shortfalls
+
+MAX_WINDOWS, MAX_BYTES = 1440, 32 << 20
+MAX_EPISODES = 1000
+NAMED_SENSORS = 20
+_OF_ALERTS = ("rule", "key", "figure", "dimension", "severity", "summary", "resolved", "explained_by", "names")
+_OUTLINED = ("start", "end", "packets", "bytes")
+
+
+class Entry(NamedTuple):
+    id: int
+    outline: bytes  # JSON of what the charts need
+    packed: bytes
+
+    @classmethod
+    def of(cls, number: int, report: Json) -> "Entry":
+        outline = {"id": number, **{name: report[name] for name in _OUTLINED}}
+        for section in ("distinct", "entropy"):
+            outline[section] = {name: _bounds(figure) for name, figure in report.get(section, {}).items()}
+        if reasons := shortfalls(report):
+            outline["shortfalls"] = reasons
+        return cls(number, msgspec.json.encode(outline), zlib.compress(msgspec.json.encode(report)))
+
+    def numbered(self, number: int) -> "Entry":
+        return Entry(number, b'{"id":%d,%b' % (number, self.outline.partition(b",")[2]), self.packed)
+
+    @property
+    def size(self) -> int:
+        return len(self.outline) + len(self.packed)
+
+    def report(self) -> Json:
+        report: Json = msgspec.json.decode(zlib.decompress(self.packed))
+        return report
+
+
+def gist(report: Json) -> Json:
+    """All that a history reads of a report, apart from its entry."""
+    kept = (*_OF_ALERTS, "started", "window")
+    return {"sensors": report["sensors"][:NAMED_SENSORS]} | {
+        part: [{name: alert[name] for name in kept if name in alert} for alert in report[part]]
+        for part in ("alerts", "active_alerts")
+    }
+
+
+def _bounds(figure: Json) -> list[float]:
+    """An exact figure has only its value. Rounding never narrows the bounds."""
+    if figure["lower"] == figure["upper"]:
+        return [round(figure["value"], 4)]
+    return [round(figure["value"], 4), math.floor(figure["lower"] * 1e4) / 1e4, math.ceil(figure["upper"] * 1e4) / 1e4]
+
+
+class Episodes:
+    """Each alert once, with the span of the traffic that broke its rule. When full, the busiest rule loses one."""
+
+    def __init__(self) -> None:
+        self.omitted = 0
+        self._by_rule: dict[str, dict[tuple[str, str], Json]] = {}
+        self._active: set[tuple[str, str, str]] = set()
+
+    def add(self, number: int, report: Json) -> None:
+        for alert in (*report["alerts"], *report["active_alerts"]):
+            episodes, identity = self._by_rule.setdefault(alert["rule"], {}), (alert["key"], alert["started"])
+            if identity not in episodes:
+                if (alert["rule"], *identity) in self._active:
+                    continue  # already counted as omitted
+                episodes[identity] = {"first": number, "from": alert["window"]["start"], "to": None}
+            episode = episodes[identity]
+            if episode["to"] != alert["window"]["end"]:
+                episode = episode | {"last": number, "to": alert["window"]["end"]}
+            episodes[identity] = episode | {name: alert[name] for name in _OF_ALERTS if name in alert}
+        self._active = {(alert["rule"], alert["key"], alert["started"]) for alert in report["active_alerts"]}
+        for _ in range(sum(map(len, self._by_rule.values())) - MAX_EPISODES):
+            busiest = max(self._by_rule.values(), key=len)
+            del busiest[next(iter(busiest))]
+            self.omitted += 1
+        self._by_rule = {rule: episodes for rule, episodes in self._by_rule.items() if episodes}
+
+    def since(self, number: int) -> list[Json]:
+        return [
+            episode | {"firing": (rule, *identity) in self._active}
+            for rule, episodes in self._by_rule.items()
+            for identity, episode in episodes.items()
+            if episode["last"] >= number
+        ]
+
+
+class Sensors:
+    """The first few names that were seen."""
+
+    def __init__(self) -> None:
+        self.names: list[str] = []
+
+    def add(self, report: Json) -> None:
+        self.names = list(dict.fromkeys([*self.names, *report["sensors"]]))[:NAMED_SENSORS]
+
+
+class History:
+    """The latest windows. One thread adds them, and any may read."""
+
+    def __init__(self, max_windows: int = MAX_WINDOWS, max_bytes: int = MAX_BYTES) -> None:
+        self.added = self.size = 0
+        self._max_windows, self._max_bytes = max_windows, max_bytes
+        self._entries: deque[Entry] = deque()
+        self._episodes, self._sensors = Episodes(), Sensors()
+        self._lock = threading.Lock()
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def add(self, report: Json) -> None:
+        self.add_entry(Entry.of(self.added, report), report)
+
+    def add_entry(self, entry: Entry, report: Json) -> None:
+        """The entry's number must be `added`. The report's `gist` is enough."""
+        with self._lock:
+            self._entries.append(entry)
+            self._episodes.add(entry.id, report)
+            self._sensors.add(report)
+            self.added, self.size = self.added + 1, self.size + entry.size
+            while len(self._entries) > self._max_windows or (self.size > self._max_bytes and len(self._entries) > 1):
+                self.size -= self._entries.popleft().size
+
+    def last(self, count: int) -> list[Entry]:
+        """Oldest first."""
+        with self._lock:
+            return list(self._entries)[max(len(self._entries) - count, 0) :]
+
+    def find(self, number: int) -> Entry | None:
+        return next((entry for entry in self.last(self._max_windows) if entry.id == number), None)
+
+    def timeline(self, first: int = 0) -> Json:
+        """What the page draws, without the windows before number `first`, which it has."""
+        with self._lock:
+            oldest = self._entries[0].id if self._entries else 0
+            return {
+                "oldest": oldest,
+                "sensors": self._sensors.names,
+                "windows": [msgspec.Raw(entry.outline) for entry in self._entries if entry.id >= first],
+                "alerts": self._episodes.since(oldest),
+                "alerts_omitted": self._episodes.omitted,
+            }
