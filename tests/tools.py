@@ -24,13 +24,14 @@ class Program(NamedTuple):
     by_default: bool = True  # whether a plain `make tools` fetches it
     folders: tuple[str, ...] = ("usr/bin", "bin", "usr/sbin", "sbin")
     data_folder: str | None = None  # one that is compiled in, with no flag to move it
+    root_flags: str = ""  # that the unpacked program needs when root runs it
 
 
 PROGRAMS = {
     "prometheus": Program(("prometheus",)),
     "promtool": Program(("promtool", "prometheus")),
     "prometheus-alertmanager": Program(("prometheus-alertmanager",), data_folder="/usr/share/prometheus/alertmanager"),
-    "tcpdump": Program(("tcpdump",)),
+    "tcpdump": Program(("tcpdump",), root_flags="-Z root"),  # its own user exists only once it is installed
     "ip": Program(("iproute2",)),
     "nats-server": Program(("nats-server",)),
     "systemd-analyze": Program(("systemd",)),
@@ -45,16 +46,22 @@ def tool(name):
     return find(name) or unavailable(f"{name} is missing: install it, or run `make tools TOOLS={name}`")
 
 
-def libpcap():
-    """Lets this process load libpcap, which filters need: the system's, or else the one that came with tcpdump."""
-    from sketchmon.capture.filter import check_filter
-    from sketchmon.errors import ConfigError
-
+def offer_unpacked_libpcap():
+    """Lets this process and those that it starts load the libpcap that came with tcpdump, if the system has none."""
     unpacked = list(TOOLS.glob("tcpdump/**/*-linux-*/lib*.so*"))
     for _ in unpacked:  # each loads only after those that it needs; from then on its name finds it
         for path in unpacked:
             with suppress(OSError):
                 ctypes.CDLL(path)
+    if folders := sorted({str(path.parent) for path in unpacked}):
+        os.environ["LD_LIBRARY_PATH"] = os.pathsep.join(filter(None, [os.environ.get("LD_LIBRARY_PATH"), *folders]))
+
+
+def libpcap():
+    """For a test of filters, which is `unavailable` without the library."""
+    from sketchmon.capture.filter import check_filter
+    from sketchmon.errors import ConfigError
+
     try:
         check_filter("")
     except ConfigError:
@@ -141,6 +148,8 @@ def _write_launcher(name, root):
         binary.write_bytes(binary.read_bytes().replace(old, b"/proc/self/fd/9".ljust(len(old), b"/")))
         if Path(f"{root}{data_folder}").is_dir():
             setting += f"exec 9<{shlex.quote(f'{root}{data_folder}')}\n"
+    if flags := PROGRAMS[name].root_flags:
+        setting += f'[ "$(id -u)" != 0 ] || set -- {flags} "$@"\n'
     launcher = TOOLS / "bin" / name
     launcher.write_text(f'#!/bin/sh\n{setting}exec {shlex.quote(program)} "$@"\n')
     launcher.chmod(0o755)
