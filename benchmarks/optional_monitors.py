@@ -11,8 +11,8 @@ import time
 from sketchmon import Config
 from sketchmon.flows.updates import FlowUpdates
 from sketchmon.monitors.feed import Feed
+from sketchmon.monitors.key_ranges import KeyRange
 from sketchmon.monitors.monitor_set import MonitorSet, SketchSettings
-from sketchmon.monitors.spaces import KeyRange
 from sketchmon.queries.difference import difference
 from sketchmon.queries.query import Questions, query
 from sketchmon.replay import Replay

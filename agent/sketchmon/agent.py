@@ -19,8 +19,8 @@ from sketchmon.outputs.publisher import Publisher
 from sketchmon.replay import FrameReader, Replay
 from sketchmon.windows.alert import Alert
 from sketchmon.windows.counts import Counts
-from sketchmon.windows.pulses import Pulse
 from sketchmon.windows.rotation import Closed, Rotation
+from sketchmon.windows.second_summaries import SecondSummary
 from sketchmon.windows.window import Window
 
 if TYPE_CHECKING:
@@ -49,11 +49,11 @@ class Agent:
         extra_samples: Callable[[], Iterable[Sample]] = tuple,
     ) -> None:
         self.config = _checked(config or Config())
-        self._publisher = Publisher(self.config, pulses=True)
+        self._publisher = Publisher(self.config, by_second=True)
         self._engine = self._publisher.engine
         self._extra_samples = extra_samples
         self._outputs = Outputs(self.config, self._publisher, on_window, on_alert)
-        self._rotation = Rotation(self.config, self._engine.pulse_plan())
+        self._rotation = Rotation(self.config, self._engine.summary_plan())
         self._frames: FrameReader | None = None
         self._relay = Relay(self._engine)
         self._retired = Counts()  # of rotations that have been replaced
@@ -259,9 +259,9 @@ class Agent:
             yield from self._publish(item)
 
     def _publish(self, closed: Closed) -> list[Window]:
-        if isinstance(closed, Pulse):
+        if isinstance(closed, SecondSummary):
             with self._publishing:
-                self._publisher.take_pulse(closed)
+                self._publisher.take_second(closed)
             return []
         closed.monitors.compact()
         self._outputs.snapshot(closed)
@@ -298,7 +298,7 @@ class Agent:
             self._registration.sensor = config.sensor
         with self._publishing:
             self._publisher.reconfigure(config)
-        self.config, self._frames, plan = config, None, self._engine.pulse_plan()
+        self.config, self._frames, plan = config, None, self._engine.summary_plan()
         self._rotation.reconfigure(config, plan)
         if self._relay.capture:
             self._relay.capture.reconfigure(config, plan)

@@ -18,14 +18,17 @@ def _inside(*names):
     return tuple(f"sketchmon.{name}" for name in names)
 
 
-_PACKET_PATH = Instruments(_inside("capture", "decode", "flows", "monitors", "windows", "replay"))
+_PACKET_PATH = Instruments(_inside("capture", "decode", "flows", "summing", "monitors", "windows", "replay"))
 TARGETS = {
     "pcap": _PACKET_PATH,
     "pcapng": _PACKET_PATH,
     "decoder": _PACKET_PATH,
     "filter": Instruments(_inside("config.filters", "capture")),
     # What these read reaches compiled code in NumPy's arrays, which are guarded anyway.
-    "snapshot": Instruments(_inside("windows", "monitors", "alerts", "export"), guards_bytes=False),
+    "snapshot": Instruments(
+        _inside("monitors", "windows", "snapshots", "queries", "alerts", "reports", "metrics", "web"),
+        guards_bytes=False,
+    ),
     "sketch": Instruments(("streamsketch",), guards_bytes=False),
     "config": Instruments(_inside("config", "monitors", "alerts"), guards_bytes=False),
 }

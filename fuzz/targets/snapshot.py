@@ -87,7 +87,7 @@ def run(data):
 
 
 def _use(window, twin, printing):
-    publisher = Publisher(_RULES, pulses=False)
+    publisher = Publisher(_RULES, by_second=False)
     publisher.show()
     publisher.take_window(twin)
     with refusal(SnapshotError):

@@ -306,7 +306,7 @@ def test_a_scanner_under_the_threshold_at_each_sensor_fires_in_the_merge(tmp_pat
     for sensor in range(4):
         scan = tcp("198.51.100.66", hosts(f"10.{sensor}.0.0", 150), spread(0, 60, 150), SYN)
         assert fired(scan, config=f"sensor: s{sensor}\nsnapshots: {{directory: {tmp_path}}}") == []
-    (merged,) = Publisher(Config(), pulses=False).take_window(*merge_snapshots([tmp_path]))
+    (merged,) = Publisher(Config(), by_second=False).take_window(*merge_snapshots([tmp_path]))
     assert [(alert.rule, alert.value) for alert in merged.alerts] == [("HostScan", 600)]
 
 

@@ -22,7 +22,7 @@ from sketchmon.alerts.baseline import Baseline
 from sketchmon.alerts.engine import AlertEngine
 from sketchmon.capture.filter import FrameFilter
 from sketchmon.capture.frames import FrameBlock
-from sketchmon.cli.watching.feeds import Feed, _Server
+from sketchmon.cli.watching.feeds import ViewFeed, _Server
 from sketchmon.config.convert import _is_section, _unwrap
 from sketchmon.config.rules import BaselineSettings
 from sketchmon.config.security import ClientSecurity
@@ -349,7 +349,7 @@ def test_a_report_lists_at_most_100_keys(tmp_path):
 
 
 def test_top_keeps_240_windows():
-    (feed := Feed("", "")).add([{"packets": number} for number in range(241)])
+    (feed := ViewFeed("", "")).add([{"packets": number} for number in range(241)])
     assert [frame["packets"] for frame in feed.frames] == list(range(1, 241))
 
 

@@ -16,7 +16,7 @@ from sketchmon.live.capture import LiveCapture
 from sketchmon.outputs.delivery import Delivery
 from sketchmon.outputs.outputs import Outputs
 from sketchmon.outputs.publisher import Publisher
-from sketchmon.windows.pulses import Pulse
+from sketchmon.windows.second_summaries import SecondSummary
 from sketchmon.windows.window import Window
 from streamsketch import Figure
 from tests.agent.test_alert_delivery import flood, sending
@@ -58,7 +58,7 @@ def test_a_baseline_learns_200_keys_of_a_check():
 def test_the_latest_1000_resolutions_are_repeated_for_5_minutes(alert, monkeypatch):
     with Webhook() as peer:
         config = sending(alertmanager={"urls": peer.url, "resend_interval": "100ms", "queue_size": 1})
-        delivery = Delivery(config, publisher := Publisher(config, pulses=False))
+        delivery = Delivery(config, publisher := Publisher(config, by_second=False))
 
         def keys_after(*alerts):
             """Of the first repetition that has the last of these alerts."""
@@ -92,7 +92,7 @@ def test_live_capture_drops_what_a_stuck_callback_has_no_room_for(alert, output,
         released.wait()
         taken.append(item)
 
-    outputs = Outputs(Config(), publisher := Publisher(Config(), pulses=False), stuck, stuck)
+    outputs = Outputs(Config(), publisher := Publisher(Config(), by_second=False), stuck, stuck)
     outputs.is_live = True
     item = alert if output == "on_alert" else windows_of(udp("10.0.0.1", "10.0.0.2", at([0])))[0]
     listeners = publisher.alert_listeners if output == "on_alert" else publisher.window_listeners
@@ -108,7 +108,7 @@ def test_live_capture_drops_what_a_stuck_callback_has_no_room_for(alert, output,
     assert len(taken) == 1 + most
 
 
-@pytest.mark.parametrize(("kind", "most"), [(Window, 3), (Pulse, 120)])
+@pytest.mark.parametrize(("kind", "most"), [(Window, 3), (SecondSummary, 120)])
 def test_a_live_worker_drops_what_the_closer_has_no_room_for(kind, most):
     config = Config.from_dict({"capture": {"interfaces": [INTERFACE]}})
     with host_pair() as (_, receiver), receiver.entered():

@@ -7,7 +7,7 @@ import pytest
 
 from sketchmon import Agent, Config
 from sketchmon.errors import ConfigError, SnapshotError
-from sketchmon.monitors.spaces import KeyRange
+from sketchmon.monitors.key_ranges import KeyRange
 from sketchmon.queries.query import Questions, query
 from sketchmon.snapshots import snapshot
 from sketchmon.windows.counts import PARTIAL

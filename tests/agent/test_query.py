@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from sketchmon.errors import SnapshotError
-from sketchmon.monitors.spaces import KeyRange
+from sketchmon.monitors.key_ranges import KeyRange
 from sketchmon.queries.query import Questions, query
 from sketchmon.snapshots.files import write_snapshot
 from tests.traffic import at, hosts, reports, sketchmon, tcp, udp, windows_of

@@ -94,12 +94,12 @@ def test_weights_that_a_table_cannot_hold_are_passed_on(dimension, scales):
 
 @pytest.mark.parametrize("seed", [0, 2**63 + 5])
 @pytest.mark.parametrize("count", [0, 1, 1000])
-def test_the_digest_has_what_each_dimension_would_work_out(seed, count):
+def test_the_key_hashes_have_what_each_dimension_would_work_out(seed, count):
     updates = updates_of(1, count, 1.1)
-    digest = updates.digest(seed)
+    key_hashes = updates.key_hashes(seed)
     for dimension in (SRC_IP, PAIR, SERVICE, FLOW):
-        assert np.array_equal(digest.hashes[dimension], dimension.keys(updates.words).hashes(seed))
-        assert np.array_equal(digest.members(dimension), updates.members(dimension))
+        assert np.array_equal(key_hashes.hashes[dimension], dimension.keys(updates.words).hashes(seed))
+        assert np.array_equal(key_hashes.members(dimension), updates.members(dimension))
 
 
 def test_large_batches_give_the_prefixes_and_pairs_that_small_ones_do():

@@ -10,8 +10,8 @@ from ipaddress import IPv6Address
 from sketchmon import Agent, Config
 from sketchmon.net.server import Server
 from sketchmon.reports.lists import changed_lists
-from sketchmon.web.board import Board
 from sketchmon.web.routes import common_routes
+from sketchmon.web.state import State
 from sketchmon.windows.times import time_text
 from tests.traffic import DEMO, at
 
@@ -66,11 +66,11 @@ def busy_reports(count, top=10):
 @contextmanager
 def serving(reports, address="127.0.0.1:0", security=None):
     """The routes of an agent or a collector, over a history that the test fills."""
-    board = Board(Config())
+    state = State(Config())
     for report in reports:
-        board.history.add(report)
-    with closing(Server(address, common_routes(board, board.samples, lambda: None, lambda: None), security)) as server:
-        yield server, board.history
+        state.history.add(report)
+    with closing(Server(address, common_routes(state, state.samples, lambda: None, lambda: None), security)) as server:
+        yield server, state.history
 
 
 def get(url):

@@ -244,5 +244,5 @@ def test_listening_beyond_loopback_needs_credentials(tmp_path):
 def test_the_prometheus_rules_fire_and_use_real_metrics():
     subprocess.run([tool("promtool"), "test", "rules", ROOT / "tests/fleet/rules.test.yml"], check=True)
     used = set(re.findall(r"sketchmon_\w+", (ROOT / "config/collector.rules.yml").read_text()))
-    source = "".join(path.read_text() for path in (ROOT / "agent/sketchmon/fleet").glob("*.py"))
+    source = "".join(path.read_text() for path in (ROOT / "agent/sketchmon").rglob("*.py"))
     assert used <= set(re.findall(r'Metric\(\s*"(\w+)"', source))

@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from sketchmon.collector.bucket import Bucket, joined_alerts
+from sketchmon.collector.period import Period, joined_alerts
 from sketchmon.snapshots import snapshot
 from streamsketch import HyperLogLog
 from tests.fleet.support import collecting, part, window_of
@@ -29,10 +29,10 @@ def test_a_window_closes_after_12_graces_though_snapshots_keep_coming(tmp_path, 
 
 
 def test_an_hour_keeps_the_first_1000_alerts_of_its_windows(tmp_path):
-    hour = Bucket(tmp_path, "hours", 0, 3600, None)
+    hour = Period(tmp_path, "hours", 0, 3600, None)
     for start, keys in enumerate((range(600), range(600, 1001), range(1001, 1005))):
-        hour.children.add(window := Bucket(tmp_path, "windows", start, start + 1, hour))
-        window.count_source("any")
+        hour.children.add(window := Period(tmp_path, "windows", start, start + 1, hour))
+        window.count_file("any")
         window.remember([{"rule": "R", "key": key, "state": "firing", "started": ""} for key in keys], [])
     with little_memory():
         assert [alert["key"] for alert in joined_alerts([hour])[0]] == list(range(1000))

@@ -5,9 +5,9 @@ from contextlib import closing, contextmanager, suppress
 import pytest
 
 from sketchmon.config.values import split_address
+from sketchmon.fleet.protocol import NotTaken
 from sketchmon.fleet.sender import Sender
 from sketchmon.fleet.transport import open_transport
-from sketchmon.fleet.verdicts import NotTaken
 from tests.certificates import identity, make_certificates
 from tests.fleet.support import collecting, configured, part, running
 from tests.servers import PATIENCE_S, free_address, wait_until

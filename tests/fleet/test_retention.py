@@ -104,7 +104,7 @@ def test_a_crash_at_any_change_of_a_file_leaves_the_totals_exact(tmp_path, parts
 
         def mortal(change, changes=changes, point=point):
             def call(path, *arguments, **options):
-                # Only sources matter: all else is made from them. After the crash, nothing can clean up.
+                # Only files matter: all else is made from them. After the crash, nothing can clean up.
                 if not {".merged", ".state"} & set(str(path).split("/")) and next(changes) >= point:
                     raise Crash
                 return change(path, *arguments, **options)

@@ -20,7 +20,7 @@ from sketchmon.flows.text import PROTOCOL_NUMBERS
 from sketchmon.flows.updates import FlowUpdates
 from sketchmon.monitors.monitor import Json
 from sketchmon.windows.alert import Alert
-from sketchmon.windows.pulses import Pulse, PulsePlan, Rate
+from sketchmon.windows.second_summaries import Rate, SecondSummary, SummaryPlan
 from sketchmon.windows.window import Window
 from streamsketch import SketchError
 
@@ -56,14 +56,14 @@ class _Rule:
 class AlertEngine:
     """Gives each incident one firing alert and one resolved. It reads no clock and does no I/O.
 
-    Without `pulses`, as for merged snapshots, rules on a rate are checked against each window's mean.
+    Without `by_second`, as for merged snapshots, rules on a rate are checked against each window's mean.
     """
 
-    def __init__(self, config: Config, *, pulses: bool = True) -> None:
+    def __init__(self, config: Config, *, by_second: bool = True) -> None:
         self.active: tuple[Alert, ...] = ()
         self.overflow = 0  # breaches that found no room, counted at every check
         self.cut_ns: int | None = None  # where a capture that is being stopped ends
-        self._pulses = pulses
+        self._by_second = by_second
         self._rules: dict[str, _Rule] = {}
         self._changes: list[Alert] = []
         self.reconfigure(config)
@@ -89,7 +89,7 @@ class AlertEngine:
         self._rules = rules
         return self._record(ended)
 
-    def pulse_plan(self) -> PulsePlan:
+    def summary_plan(self) -> SummaryPlan:
         rules = [rule for rule in self._rules.values() if rule.settings.kind.per_second]
         least = {"packets": math.inf, "bytes": math.inf}
         for rule in rules:
@@ -99,21 +99,21 @@ class AlertEngine:
             )
         rates = frozenset(rule.rate for rule in rules if rule.settings.kind.monitor is None)
         half_open = any(rule.settings.kind.monitor == "half_open" for rule in rules)
-        return PulsePlan(rates, half_open, least["packets"], least["bytes"], self._inside)
+        return SummaryPlan(rates, half_open, least["packets"], least["bytes"], self._inside)
 
-    def check_pulse(self, pulse: Pulse) -> list[Alert]:
+    def check_second(self, summary: SecondSummary) -> list[Alert]:
         """Returns the alerts that begin or end."""
-        span_ns = pulse.second * SECOND_NS, (pulse.second + 1) * SECOND_NS
+        span_ns = summary.second * SECOND_NS, (summary.second + 1) * SECOND_NS
         changes: list[Alert] = []
         for rule in self._rules.values():
             if rule.settings.kind.per_second:
                 of_packets = rule.settings.kind.monitor is None
 
                 def describe(reading: Reading, rule: _Rule = rule, of_packets: bool = of_packets) -> Json:
-                    flows = FlowUpdates.join(pulse.sample if of_packets else pulse.half_open)
+                    flows = FlowUpdates.join(summary.sample if of_packets else summary.half_open)
                     return explain.from_flows(flows, reading, rule.rate.dimension)
 
-                found = readings.from_pulse(rule.settings, rule.rate, pulse, rule.condition.least, self._seed)
+                found = readings.from_second(rule.settings, rule.rate, summary, rule.condition.least, self._seed)
                 changes += self._check(rule, found, span_ns, describe, complete=True, by_key=not of_packets)
         return self._record(changes)
 
@@ -134,7 +134,7 @@ class AlertEngine:
         span_ns, traffic = (window.start_ns, window.end_ns), explain.WindowTraffic(window)
         changes: list[Alert] = []
         for rule in self._rules.values():
-            if rule.settings.kind.per_second and self._pulses:
+            if rule.settings.kind.per_second and self._by_second:
                 changes += self._let_time_pass(rule, window.end_ns // SECOND_NS * SECOND_NS, SECOND_NS, ())
             else:
                 changes += self._check(

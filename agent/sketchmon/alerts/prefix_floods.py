@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from sketchmon.flows.networks import Prefix
-from sketchmon.monitors.prefix_tree import HeavyPrefix
+from sketchmon.monitors.prefix_tree import HeavyNetwork
 from sketchmon.windows.window import Window
 
 LEAST_ADDRESSES = 100  # fewer are a handful of downloads
@@ -13,7 +13,7 @@ PACKETS_FOR_EACH_ADDRESS = 3  # a sweep sends fewer
 _MULTICAST = Prefix.parse("224.0.0.0/4"), Prefix.parse("ff00::/8")  # never answered, by design
 
 
-def flooded_prefixes(window: Window, least: float) -> Iterator[HeavyPrefix]:
+def flooded_prefixes(window: Window, least: float) -> Iterator[HeavyNetwork]:
     if window.packets <= least:
         return
     for prefix in window.monitors.prefixes.prefixes("dst_ip", "packets", count=1000):
@@ -24,7 +24,7 @@ def flooded_prefixes(window: Window, least: float) -> Iterator[HeavyPrefix]:
             yield prefix
 
 
-def _is_unanswered(window: Window, prefix: HeavyPrefix, place: Prefix) -> bool:
+def _is_unanswered(window: Window, prefix: HeavyNetwork, place: Prefix) -> bool:
     """Most of it is SYNs that no ACK follows, or is not TCP and draws next to no reply."""
     prefixes = window.monitors.prefixes
     received, (syns, acknowledgements) = prefix.total.lower, prefixes.tcp_packets(prefix)
@@ -34,7 +34,7 @@ def _is_unanswered(window: Window, prefix: HeavyPrefix, place: Prefix) -> bool:
     return unanswered > acknowledgements and 2 * unanswered > prefix.discounted.lower
 
 
-def _is_spread(window: Window, prefix: HeavyPrefix, place: Prefix) -> bool:
+def _is_spread(window: Window, prefix: HeavyNetwork, place: Prefix) -> bool:
     hosts = window.monitors.top.heavy_keys("dst_ip", "packets")
     inside = place.holds(np.ascontiguousarray(hosts.keys.words).view("V16")[:, 0])
     unlisted = max(prefix.total.lower - int(hosts.upper[inside].sum()), 0)

@@ -16,11 +16,11 @@ from sketchmon.flows.text import is_ipv4
 from sketchmon.flows.updates import FlowUpdates, Projection
 from sketchmon.monitors.half_open import SIDES, scaled
 from sketchmon.monitors.monitor import EXACT_KEYS
-from sketchmon.monitors.prefix_tree import HeavyPrefix
+from sketchmon.monitors.prefix_tree import HeavyNetwork
 from sketchmon.monitors.probes import PROBES
 from sketchmon.monitors.spreaders import SPREADERS
 from sketchmon.monitors.top import WEIGHTS, Weight
-from sketchmon.windows.pulses import Pulse, Rate
+from sketchmon.windows.second_summaries import Rate, SecondSummary
 from sketchmon.windows.window import Window
 from streamsketch import Figure, KeyFigure, MisraGries
 from streamsketch.core.keys import is_among
@@ -37,15 +37,15 @@ class Reading(NamedTuple):
     destination: Prefix | None = None
 
 
-def from_pulse(rule: RuleSettings, rate: Rate, pulse: Pulse, least: float, seed: int) -> Iterator[Reading]:
+def from_second(rule: RuleSettings, rate: Rate, summary: SecondSummary, least: float, seed: int) -> Iterator[Reading]:
     """Of the keys, only those whose lower bound is above `least`."""
     if rule.figure == "half_open_per_second":
         dimension = SIDES[rule.dimension or ""]
-        return _keyed(dimension, _half_open(pulse.half_open, dimension, least, seed), 1, least)
+        return _keyed(dimension, _half_open(summary.half_open, dimension, least, seed), 1, least)
     column, scale = WEIGHTS.index(weight_of(rule)), 8 if rule.figure == "bits_per_second" else 1
     if rate.dimension is None:
-        return _total(pulse.totals.get(rate, (0, 0))[column] * scale)
-    figures = pulse.keys[rate].heavy_keys(column).above(least / scale).top(MAX_KEYS) if rate in pulse.keys else []
+        return _total(summary.totals.get(rate, (0, 0))[column] * scale)
+    figures = summary.keys[rate].heavy_keys(column).above(least / scale).top(MAX_KEYS) if rate in summary.keys else []
     return _keyed(rate.dimension, figures, scale, least)
 
 
@@ -116,7 +116,7 @@ def _keyed(dimension: Dimension, figures: Iterable[KeyFigure], scale: float, lea
             yield Reading(dimension.text(key), scaled_figure, *places)
 
 
-def _prefixes(dimension: str, prefixes: Iterable[HeavyPrefix]) -> Iterator[Reading]:
+def _prefixes(dimension: str, prefixes: Iterable[HeavyNetwork]) -> Iterator[Reading]:
     for prefix in prefixes:
         side = "source" if dimension == "src_ip" else "destination"
         yield Reading(prefix.network, prefix.discounted, **{side: Prefix.parse(prefix.network)})

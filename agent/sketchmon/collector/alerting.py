@@ -25,7 +25,7 @@ class FleetPublisher(Publisher):
     """Finds alerts first and announces them when told, so that they can be written down in between."""
 
     def __init__(self, config: Config) -> None:
-        super().__init__(config, pulses=False, defer=lambda alerts: self._found.extend(alerts))
+        super().__init__(config, by_second=False, defer=lambda alerts: self._found.extend(alerts))
         self.reached_ns = 0  # the end of the last window that came in order
         self._found: list[Alert] = []
         self._held: dict[Identity, tuple[Alert, float]] = {}
@@ -46,7 +46,7 @@ class FleetPublisher(Publisher):
 
     def review(self, window: Window) -> tuple[list[Alert], list[Alert]]:
         """As `advance`, for any other window. It is judged alone, so no rule with a baseline or a `for` can fire."""
-        alerts = AlertEngine(self.config, pulses=False).check_window(window)
+        alerts = AlertEngine(self.config, by_second=False).check_window(window)
         return alerts, alerts
 
     def announce(self, alerts: list[Alert], *, hold: bool = False) -> None:

@@ -12,17 +12,17 @@ from typing import NamedTuple, Self
 import msgspec
 
 from sketchmon.collector.alerting import FleetPublisher, identities
-from sketchmon.collector.bucket import Bucket
 from sketchmon.collector.history import Group, Question, StoreHistory
 from sketchmon.collector.inspection import Inspector
 from sketchmon.collector.page import Listing, PageHistory
+from sketchmon.collector.period import Period
 from sketchmon.collector.retention import chores
 from sketchmon.collector.sensors import Sensors
 from sketchmon.collector.store import Store
 from sketchmon.config import Config
 from sketchmon.errors import ConfigError, SketchmonError
+from sketchmon.fleet.protocol import RESULTS, NotTaken
 from sketchmon.fleet.sender import Sender
-from sketchmon.fleet.verdicts import RESULTS, NotTaken
 from sketchmon.metrics.metrics import Metric, Sample
 from sketchmon.metrics.window_metrics import total_samples
 from sketchmon.monitors.monitor import Json
@@ -65,16 +65,16 @@ class Collector:
             raise ConfigError("a collector needs --store, or fleet.collector.store")
         root = Path(self._settings.store)
         self.publisher = FleetPublisher(config)
-        self.board = self.publisher.show()
-        self.board.history = self._page = PageHistory(self._listing)
+        self.state = self.publisher.show()
+        self.state.history = self._page = PageHistory(self._listing)
         self.publisher.alert_listeners += [on_alert] if on_alert else []
         self._delivery = Delivery(config, self.publisher)
         self._inspector = Inspector(config)
         self._lock = threading.RLock()  # one merge at a time, which bounds the memory
         self._results = Counter(dict.fromkeys(RESULTS, 0))
         self._totals, self._failures, self._failure = Counts(), 0, ""
-        self._latest: Bucket | None = None
-        self._open: dict[Bucket, _Wait] = {}
+        self._latest: Period | None = None
+        self._open: dict[Period, _Wait] = {}
         self._store = Store(root)
         try:
             self._inspector.check_store(self._store)
@@ -128,8 +128,8 @@ class Collector:
         return "windows are no longer being closed" if time.monotonic() - self._worked > STALLED_S else None
 
     def samples(self) -> Iterator[Sample]:
-        buckets = list(self._store.buckets.copy().values())
-        levels = Counter(bucket.level for bucket in buckets)
+        periods = list(self._store.periods.copy().values())
+        levels = Counter(period.level for period in periods)
         samples = [*total_samples(self._totals), *self.publisher.samples(), *self._delivery.samples()]
         samples += self._sender.samples() if self._sender else ()
         samples += (SNAPSHOTS(count, result=result) for result, count in self._results.items())
@@ -137,7 +137,7 @@ class Collector:
         samples += [
             OPEN(len(self._open)),
             MISSING(len(self._latest.missing) if self._latest else 0),
-            DAMAGED(sum(len(bucket.damaged) for bucket in buckets)),
+            DAMAGED(sum(len(period.damaged) for period in periods)),
             FAILURES(self._failures + self._store.write_failures),
             *self._sensors.samples(),
         ]
@@ -164,20 +164,20 @@ class Collector:
     def _report(self, group: Group, question: Question) -> Json | None:
         with self._lock:
             report = self._history.answer(group, question)
-            return report and self.board.names.add_to(report)
+            return report and self.state.names.add_to(report)
 
     def _listing(self, last: int) -> Listing:
         question = Question(last)
         with self._lock:
-            listed = [(group, group.buckets[0]) for group in self._history.plan(question)]
+            listed = [(group, group.periods[0]) for group in self._history.plan(question)]
             return [
                 # A report also holds the changes since the window before it.
                 (
-                    (_version(bucket), _version(self._store.neighbour(bucket, -1))),
+                    (_version(period), _version(self._store.neighbour(period, -1))),
                     partial(self._report, group, question),
                 )
-                for group, bucket in listed
-                if _version(bucket)
+                for group, period in listed
+                if _version(period)
             ]
 
     def _take(self, data: bytes, skew: float | None) -> str:
@@ -192,10 +192,10 @@ class Collector:
         self._sensors.count_on(names, span)
         if result := self._store.known_as(span, parts):
             return result
-        bucket = self._store.buckets.get(("windows", *span))
+        period = self._store.periods.get(("windows", *span))
         for key, is_over in (
-            ("max_open_windows", bucket not in self._open and len(self._open) >= self._settings.max_open_windows),
-            ("max_windows", bucket is None and len(self._store.buckets) >= self._settings.max_windows),
+            ("max_open_windows", period not in self._open and len(self._open) >= self._settings.max_open_windows),
+            ("max_windows", period is None and len(self._store.periods) >= self._settings.max_windows),
         ):
             if is_over:
                 limit = f"fleet.collector.{key}, which is {getattr(self._settings, key)}"
@@ -203,41 +203,41 @@ class Collector:
         window = self._inspector.window(data)
         try:
             counts = self._store.new_counts(window)
-            bucket = self._store.add(window, data)
+            period = self._store.add(window, data)
         except OSError as error:
             raise NotTaken("cannot_store", f"cannot write to the store: {error.strerror}") from None
         self._totals += counts
         for part in parts:
             self._sensors.check_length(part)
-        bucket.missing -= names
-        self._wait_for_more(bucket)
-        return "stored" if bucket.closed is None else "late"
+        period.missing -= names
+        self._wait_for_more(period)
+        return "stored" if period.closed is None else "late"
 
-    def _wait_for_more(self, bucket: Bucket) -> None:
+    def _wait_for_more(self, period: Period) -> None:
         """Only a list can say that all have reported: a sensor that was never heard from may be next."""
         now, grace, listed = time.monotonic(), self._settings.grace, self._sensors.listed
-        at_most = self._open[bucket].at_most if bucket in self._open else now + MAX_GRACES * grace
-        is_complete = listed and listed <= self._store.contents(bucket).sensors
-        self._open[bucket] = _Wait(now if is_complete else min(now + grace, at_most), at_most)
+        at_most = self._open[period].at_most if period in self._open else now + MAX_GRACES * grace
+        is_complete = listed and listed <= self._store.contents(period).sensors
+        self._open[period] = _Wait(now if is_complete else min(now + grace, at_most), at_most)
 
-    def _missing(self, bucket: Bucket) -> frozenset[str]:
-        if bucket.closed is None and bucket.level == "windows":
-            return self._sensors.expected(bucket.start_ns) - self._store.contents(bucket).sensors
-        return bucket.missing
+    def _missing(self, period: Period) -> frozenset[str]:
+        if period.closed is None and period.level == "windows":
+            return self._sensors.expected(period.start_ns) - self._store.contents(period).sensors
+        return period.missing
 
     def _resume(self) -> None:
-        windows = sorted((b for b in self._store.buckets.values() if b.level == "windows"), key=lambda b: b.span)
-        for bucket in [bucket for bucket in windows if bucket.in_order][-REPLAYED_WINDOWS:]:
-            if total := self._store.total(bucket):
-                self.publisher.advance(_as_judged(total, bucket))
-                self._latest = bucket
+        windows = sorted((b for b in self._store.periods.values() if b.level == "windows"), key=lambda b: b.span)
+        for period in [period for period in windows if period.in_order][-REPLAYED_WINDOWS:]:
+            if total := self._store.total(period):
+                self.publisher.advance(_as_judged(total, period))
+                self._latest = period
         self._delivery.resume(self.publisher.engine.active)
-        for bucket in windows:
-            if bucket.closed != bucket.signature:
-                sensors = self._store.contents(bucket).sensors
-                self._sensors.count_on(sensors, bucket.span)
-                bucket.missing -= sensors
-                self._wait_for_more(bucket)
+        for period in windows:
+            if period.closed != period.signature:
+                sensors = self._store.contents(period).sensors
+                self._sensors.count_on(sensors, period.span)
+                period.missing -= sensors
+                self._wait_for_more(period)
 
     def _work(self) -> None:
         next_chores, steps = 0.0, iter(list[Callable[[], object]]())
@@ -247,8 +247,8 @@ class Collector:
                 now = self._worked = time.monotonic()
                 self.publisher.release()
                 pause = 0.001  # long enough for a snapshot that waits to take the lock
-                if bucket := self._due(now):
-                    self._attempt(partial(self._close_window, bucket))
+                if period := self._due(now):
+                    self._attempt(partial(self._close_window, period))
                     self._page.is_stale = True
                 elif step := next(steps, None):
                     self._attempt(step)
@@ -263,13 +263,13 @@ class Collector:
                 else:
                     pause = TICK_S
 
-    def _due(self, now: float) -> Bucket | None:
+    def _due(self, now: float) -> Period | None:
         """A window waits for older ones that are new, so that the rules see them in order."""
         is_blocked = False
-        for bucket, wait in sorted(self._open.items(), key=lambda item: item[0].span):
-            if now >= (wait.at_most if is_blocked and bucket.closed is None else wait.until):
-                return bucket
-            is_blocked |= bucket.closed is None and bucket.start_ns >= self.publisher.reached_ns
+        for period, wait in sorted(self._open.items(), key=lambda item: item[0].span):
+            if now >= (wait.at_most if is_blocked and period.closed is None else wait.until):
+                return period
+            is_blocked |= period.closed is None and period.start_ns >= self.publisher.reached_ns
         return None
 
     def _attempt(self, step: Callable[[], object]) -> None:
@@ -281,66 +281,66 @@ class Collector:
                 _log.error("%s", error, exc_info=not isinstance(error, OSError | SketchmonError))
             self._failure = str(error)
 
-    def _close_window(self, bucket: Bucket) -> None:
+    def _close_window(self, period: Period) -> None:
         """It stays open until all is on disk. Closing it again repeats no alert, and what it forwards counts once."""
         retry = time.monotonic() + self._settings.grace
-        self._open[bucket] = _Wait(retry, retry)
-        bucket.missing = self._missing(bucket)
-        total = self._store.total(bucket)
-        alerts, active = bucket.alerts()
+        self._open[period] = _Wait(retry, retry)
+        period.missing = self._missing(period)
+        total = self._store.total(period)
+        alerts, active = period.alerts()
         fresh, in_order = [], False
         if total:
             # A window that has not ended yet would leave the rules ahead of all the other sensors.
             latest_ns = time.time_ns() + int(self._settings.grace * 1e9)
-            in_order = self.publisher.reached_ns <= bucket.start_ns and bucket.end_ns <= latest_ns
-            in_order &= not bucket.in_order
-            window = _as_judged(total, bucket)
+            in_order = self.publisher.reached_ns <= period.start_ns and period.end_ns <= latest_ns
+            in_order &= not period.in_order
+            window = _as_judged(total, period)
             changes, firing = self.publisher.advance(window) if in_order else self.publisher.review(window)
             known = identities(alerts + active)
-            for neighbour in filter(None, (self._store.neighbour(bucket, step) for step in (-1, 1))):
+            for neighbour in filter(None, (self._store.neighbour(period, step) for step in (-1, 1))):
                 known |= identities(neighbour.alerts()[1])  # the same incident
             fresh = [alert for alert in changes if alert.state == "resolved" or (alert.rule, alert.key) not in known]
             renewed = {(alert.rule, alert.key) for alert in firing}
             alerts += [alert.report() for alert in fresh]
             active = [report for report in active if (report["rule"], report["key"]) not in renewed]
             active += [alert.report() for alert in firing]
-        bucket.closed, bucket.in_order = bucket.signature, bucket.in_order or in_order
-        bucket.remember(alerts, active)
+        period.closed, period.in_order = period.signature, period.in_order or in_order
+        period.remember(alerts, active)
         try:
             if self._sender and total:
                 self._sender.put_bytes(snapshot.encode(total))
-            bucket.save()
+            period.save()
         finally:
             self.publisher.announce(fresh, hold=not in_order)
             if in_order:
                 self._delivery.resume(self.publisher.engine.active)
-                self._latest = bucket
-        del self._open[bucket]
-        self._history.report(bucket, total)
+                self._latest = period
+        del self._open[period]
+        self._history.report(period, total)
         self._sensors.save()
 
     def _forward_pieces(self, header: snapshot.Header) -> bool:
         """The collector above has some of a merge by another route, so it gets what the merge was made of."""
         with self._lock:
-            bucket = self._store.buckets.get(("windows", header.start_ns, header.end_ns))
-            if bucket is None or self._sender is None:
+            period = self._store.periods.get(("windows", header.start_ns, header.end_ns))
+            if period is None or self._sender is None:
                 return False
             wanted = frozenset(header.parts)
-            pieces = {name: parts for name, parts in self._store.contents(bucket).files.items() if parts < wanted}
+            pieces = {name: parts for name, parts in self._store.contents(period).files.items() if parts < wanted}
             for name in pieces:
-                with naming(bucket.folder / name):
-                    self._sender.put_bytes(read_bytes(bucket.folder / name))
+                with naming(period.folder / name):
+                    self._sender.put_bytes(read_bytes(period.folder / name))
             return sum(map(len, pieces.values())) == len(wanted)
 
 
-def _version(bucket: Bucket | None) -> tuple[object, ...] | None:
+def _version(period: Period | None) -> tuple[object, ...] | None:
     """Changes when a window closes again, or a roll-up grows. None until a window has closed."""
-    if bucket is None or (bucket.closed is None and bucket.level == "windows"):
+    if period is None or (period.closed is None and period.level == "windows"):
         return None
-    return bucket.level, *bucket.span, bucket.closed or bucket.signature
+    return period.level, *period.span, period.closed or period.signature
 
 
-def _as_judged(total: Window, bucket: Bucket) -> Window:
+def _as_judged(total: Window, period: Period) -> Window:
     """Missing sensors make it partial only for the rules, since they may yet come."""
-    counts = total.counts + PARTIAL if bucket.missing else total.counts
+    counts = total.counts + PARTIAL if period.missing else total.counts
     return Window(total.start_ns, total.end_ns, counts, total.monitors, total.parts)

@@ -22,7 +22,7 @@ from sketchmon.fleet.jetstream import (
     failure_text,
     object_store,
 )
-from sketchmon.fleet.verdicts import CLOCK_HEADER, NotTaken
+from sketchmon.fleet.protocol import CLOCK_HEADER, NotTaken
 from sketchmon.metrics.metrics import Metric, Sample
 
 ACK_WAIT_S, RETRY_S = 30, 1.0

@@ -5,7 +5,7 @@ import contextlib
 from sketchmon.collector.store import Store
 from sketchmon.config import Config
 from sketchmon.errors import ConfigError, SnapshotError
-from sketchmon.fleet.verdicts import NotTaken
+from sketchmon.fleet.protocol import NotTaken
 from sketchmon.monitors.monitor_set import MonitorSet, SketchSettings
 from sketchmon.snapshots import snapshot
 from sketchmon.snapshots.files import read_bytes
@@ -56,7 +56,7 @@ class Inspector:
 
     def check_store(self, store: Store) -> None:
         """Raises ConfigError if it was filled under other settings."""
-        for path in (path for bucket in store.buckets.values() for path in bucket.sources()):
+        for path in (path for period in store.periods.values() for path in period.files()):
             with contextlib.suppress(OSError, SnapshotError):
                 if cause := self.mismatch(snapshot.read_header(read_bytes(path))):
                     raise ConfigError(f"{path}: {cause}; use another store for other settings")

@@ -26,7 +26,7 @@ _log = logging.getLogger(__name__)
 
 
 class Record(msgspec.Struct):
-    """What is known of a bucket beyond its snapshots."""
+    """What is known of a period beyond its snapshots."""
 
     closed: int | None = None  # the signature that the rules last saw
     in_order: bool = False  # whether it moved the rules' time on
@@ -42,17 +42,17 @@ def token(name: str) -> int:
     return int(match[1] if match else hashlib.sha256(name.encode(errors="replace")).hexdigest()[:16], 16)
 
 
-class Bucket:
-    """Its folder holds sources: snapshots that never change. Those of an hour or a day replace expired windows.
+class Period:
+    """Its folder holds files: snapshots that never change. Those of an hour or a day replace expired windows.
 
-    All else is made from the sources, and is valid while it bears their `signature`.
+    All else is made from the files, and is valid while it bears their `signature`.
     """
 
-    def __init__(self, root: Path, level: Level, start_ns: int, end_ns: int, parent: "Bucket | None") -> None:
+    def __init__(self, root: Path, level: Level, start_ns: int, end_ns: int, parent: "Period | None") -> None:
         self.root, self.level, self.start_ns, self.end_ns, self.parent = root, level, start_ns, end_ns, parent
-        self.children: set[Bucket] = set()
+        self.children: set[Period] = set()
         self.damaged: set[str] = set()
-        self.source_count = 0
+        self.file_count = 0
         self.changed = 0.0  # when something last arrived in it or below it
         self.merged_signature: int | None = None  # of the merge that is on disk
         self.closed: int | None = None
@@ -82,26 +82,26 @@ class Bucket:
         damage = sum(token(f"{name}!") for name in self.damaged)
         return (self._tokens + damage + sum(child.signature for child in self.children)) & _MASK
 
-    def sources(self) -> list[Path]:
+    def files(self) -> list[Path]:
         return sorted(path for path in self.folder.glob(f"*{SUFFIX}") if not path.name.startswith("."))
 
-    def count_sources(self) -> None:
-        names = [path.name for path in self.sources()]
-        self.source_count, self._tokens = len(names), sum(map(token, names))
+    def count_files(self) -> None:
+        names = [path.name for path in self.files()]
+        self.file_count, self._tokens = len(names), sum(map(token, names))
         self.damaged &= set(names)
 
-    def count_source(self, name: str) -> None:
-        self.source_count += 1
+    def count_file(self, name: str) -> None:
+        self.file_count += 1
         self._tokens += token(name)
 
     def touch(self, when: float) -> None:
-        for bucket in (self, *self.ancestors()):
-            bucket.changed = max(bucket.changed, when)
+        for period in (self, *self.ancestors()):
+            period.changed = max(period.changed, when)
 
-    def ancestors(self) -> list["Bucket"]:
+    def ancestors(self) -> list["Period"]:
         return [self.parent, *self.parent.ancestors()] if self.parent else []
 
-    def family(self) -> Iterator["Bucket"]:
+    def family(self) -> Iterator["Period"]:
         """Itself and all below it, oldest first."""
         yield self
         for child in sorted(self.children, key=lambda child: child.span):
@@ -142,13 +142,13 @@ class Bucket:
             self._unsaved = None
 
 
-def joined_alerts(buckets: list[Bucket]) -> tuple[list[Json], list[Json]]:
-    """As `Bucket.alerts`, of these and all below them."""
-    if len(buckets) == 1 and not buckets[0].children:
-        return buckets[0].alerts()
+def joined_alerts(periods: list[Period]) -> tuple[list[Json], list[Json]]:
+    """As `Period.alerts`, of these and all below them."""
+    if len(periods) == 1 and not periods[0].children:
+        return periods[0].alerts()
     changes: dict[tuple[object, ...], Json] = {}
     active: list[Json] = []
-    for member in (member for bucket in buckets for member in bucket.family() if member.source_count):
+    for member in (member for period in periods for member in period.family() if member.file_count):
         alerts, active = member.alerts()
         for alert in alerts[: MAX_ALERTS - len(changes)]:
             changes[alert["rule"], alert["key"], alert["state"], alert["started"]] = alert

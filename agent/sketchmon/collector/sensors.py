@@ -10,7 +10,7 @@ import msgspec
 
 from sketchmon.config.fleet import CollectorSettings
 from sketchmon.config.window import SECOND_NS, nanoseconds
-from sketchmon.fleet.verdicts import NotTaken
+from sketchmon.fleet.protocol import NotTaken
 from sketchmon.metrics.metrics import Metric, Sample
 from sketchmon.snapshots.files import write_atomically
 from sketchmon.windows.window import Part

@@ -15,8 +15,8 @@ from sketchmon.config import Config
 from sketchmon.config.values import parse_count, quote, split_address
 from sketchmon.config.window import nanoseconds, parse_window_length
 from sketchmon.errors import ConfigError
+from sketchmon.fleet.protocol import CLOCK_HEADER, RESULT_HEADER, RESULTS, SNAPSHOTS_PATH, NotTaken
 from sketchmon.fleet.transport import require_nats
-from sketchmon.fleet.verdicts import CLOCK_HEADER, RESULT_HEADER, RESULTS, SNAPSHOTS_PATH, NotTaken
 from sketchmon.metrics.metrics import Sample
 from sketchmon.net.credentials import is_loopback
 from sketchmon.net.server import Refusal, Request, Response, Server
@@ -46,14 +46,14 @@ class Service:
             )
         with contextlib.ExitStack() as stack:
             self.collector = collector = stack.enter_context(Collector(config, on_alert))
-            self._sources = [collector.samples, extra_samples]
+            self._samplers = [collector.samples, extra_samples]
             if settings.nats.url:
                 require_nats()
                 from sketchmon.collector.consumer import Consumer
 
                 consumer = stack.enter_context(contextlib.closing(Consumer(settings, collector.take)))
-                self._sources.append(consumer.samples)
-            routes = common_routes(collector.board, self.samples, lambda: collector.problem, lambda: None)
+                self._samplers.append(consumer.samples)
+            routes = common_routes(collector.state, self.samples, lambda: collector.problem, lambda: None)
             routes |= {("POST", SNAPSHOTS_PATH): self._post, ("GET", "/api/v1/windows"): self._list}
             self._server = stack.enter_context(contextlib.closing(Server(settings.listen, routes, settings)))
             self._stack = stack.pop_all()
@@ -64,7 +64,7 @@ class Service:
 
     def samples(self) -> list[Sample]:
         sensor = self.collector.config.sensor
-        return [sample.labelled(sensor=sensor) for source in self._sources for sample in source()]
+        return [sample.labelled(sensor=sensor) for sampler in self._samplers for sample in sampler()]
 
     def reload(self, config: Config) -> None:
         """Also reads the tokens and certificates again. On ConfigError, all stays as it was."""

@@ -31,16 +31,16 @@ def parse_destination(value: object) -> str:
 
 Destination = Annotated[str, ParsedBy(parse_destination)]
 Group = Annotated[str, Meta(pattern=r"^[A-Za-z0-9_-]{1,64}\Z", description="up to 64 letters, digits, _ and -")]
-Period = Annotated[Duration, Meta(gt=0)]
+Interval = Annotated[Duration, Meta(gt=0)]
 
 
 class RetentionSettings(Section, frozen=True, kw_only=True):
     """Each counts from the last arrival, not from the time of the traffic, so that old captures are kept too."""
 
-    sensors: Period = 6 * HOUR  # each sensor's own snapshots
-    windows: Period = 2 * DAY
-    hours: Period = 30 * DAY
-    days: Period = 400 * DAY
+    sensors: Interval = 6 * HOUR  # each sensor's own snapshots
+    windows: Interval = 2 * DAY
+    hours: Interval = 30 * DAY
+    days: Interval = 400 * DAY
 
     def __post_init__(self) -> None:
         for finer, coarser in (("windows", "hours"), ("hours", "days")):
@@ -67,9 +67,9 @@ class CollectorSettings(ServerSecurity, frozen=True, kw_only=True):
     store: FileName | None = None
     allow_unauthenticated: bool = False
     sensors: Annotated[tuple[Annotated[str, Meta(min_length=1)], ...], Meta(max_length=100_000)] = ()
-    grace: Annotated[Period, Meta(le=DAY)] = 5.0
-    forget_after: Period = HOUR
-    roll_up_after: Period = 300.0
+    grace: Annotated[Interval, Meta(le=DAY)] = 5.0
+    forget_after: Interval = HOUR
+    roll_up_after: Interval = 300.0
     retention: RetentionSettings = RetentionSettings()
     max_body_size: Annotated[Size, Meta(ge=1024, le=256 << 20)] = 16 << 20
     max_expanded_size: Annotated[Size, Meta(ge=1024, le=1 << 30)] = 64 << 20
@@ -84,5 +84,5 @@ class FleetSettings(ClientSecurity, frozen=True, kw_only=True):
     group: Group = "default"
     spool: FileName | None = None
     spool_size: Annotated[Size, Meta(ge=1024)] = 1 << 30
-    timeout: Annotated[Period, Meta(le=HOUR)] = 60.0
+    timeout: Annotated[Interval, Meta(le=HOUR)] = 60.0
     collector: CollectorSettings = CollectorSettings()

@@ -17,7 +17,7 @@ from nats.js.object_store import ObjectStore
 from sketchmon.config.fleet import LANES, FleetSettings
 from sketchmon.config.security import ClientSecurity
 from sketchmon.errors import ConfigError
-from sketchmon.fleet.verdicts import CLOCK_HEADER, NotTaken
+from sketchmon.fleet.protocol import CLOCK_HEADER, NotTaken
 from sketchmon.net.credentials import client_context, read_tokens
 from sketchmon.snapshots import snapshot
 

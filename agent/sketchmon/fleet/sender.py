@@ -11,9 +11,9 @@ from pathlib import Path
 from sketchmon.config import Config
 from sketchmon.config.fleet import FleetSettings
 from sketchmon.errors import SnapshotError
+from sketchmon.fleet.protocol import NotTaken
 from sketchmon.fleet.spool import Spool
 from sketchmon.fleet.transport import open_transport
-from sketchmon.fleet.verdicts import NotTaken
 from sketchmon.metrics.metrics import Metric, Sample
 from sketchmon.snapshots import snapshot
 from sketchmon.snapshots.files import prepare_directory, read_bytes

@@ -10,7 +10,7 @@ from urllib.parse import urlsplit
 
 from sketchmon.config.fleet import NATS_SCHEMES, FleetSettings
 from sketchmon.errors import ConfigError
-from sketchmon.fleet.verdicts import CLOCK_HEADER, RESULT_HEADER, SNAPSHOTS_PATH, NotTaken
+from sketchmon.fleet.protocol import CLOCK_HEADER, RESULT_HEADER, SNAPSHOTS_PATH, NotTaken
 from sketchmon.net.client import connection_to, failure_text
 from sketchmon.net.credentials import client_context, client_headers
 from sketchmon.reports.units import printable

@@ -3,7 +3,7 @@ from numpy.typing import NDArray
 
 PORT_CELLS: int
 
-def digest(
+def hash_keys(
     words: NDArray[np.uint64],
     seed: int,
     hashes: NDArray[np.uint64],

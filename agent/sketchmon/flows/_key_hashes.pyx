@@ -18,13 +18,13 @@ cdef uint64_t SERVICE_MASK = 0xFFFFFF0000ULL  # the destination port and the pro
 PORT_CELLS = _PORT_CELLS
 
 
-def digest(const uint64_t[:, ::1] words, uint64_t seed, uint64_t[:, ::1] hashes, uint32_t[:, ::1] port_cells,
-           uint8_t[:, ::1] members):
+def hash_keys(const uint64_t[:, ::1] words, uint64_t seed, uint64_t[:, ::1] hashes, uint32_t[:, ::1] port_cells,
+              uint8_t[:, ::1] members):
     """Fill in the hashes of the source, pair, service and flow; the cells of both ports, or PORT_CELLS for none; and
     whether there are addresses, and ports. Returns how many rows lack addresses, ports, and cells."""
     cdef Py_ssize_t i, end, row, first = 0, count = words.shape[0], no_addresses = 0, no_ports = 0, no_cells = 0
     if words.shape[1] != FLOW_WORDS or (hashes.shape[0], port_cells.shape[0], members.shape[0]) != (4, 2, 2):
-        raise ValueError("these are not flow keys and the room for their digest")
+        raise ValueError("these are not flow keys and the room for their hashes")
     if not count == hashes.shape[1] == port_cells.shape[1] == members.shape[1]:
         raise ValueError("the columns do not match")
     if count == 0:

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchmon.flows._digest import PORT_CELLS, digest
+from sketchmon.flows._key_hashes import PORT_CELLS, hash_keys
 from sketchmon.flows.dimensions import DST_PORT, FLOW, PAIR, SERVICE, SRC_IP, SRC_PORT, Dimension
 from sketchmon.flows.text import PROTOCOL_NUMBERS
 from streamsketch import KeyBatch
@@ -11,12 +11,12 @@ from streamsketch import KeyBatch
 _TCP, _UDP = PROTOCOL_NUMBERS["tcp"], PROTOCOL_NUMBERS["udp"]
 
 
-class Digest:
+class KeyHashes:
     def __init__(self, words: NDArray[np.uint64], seed: int) -> None:
         count = len(words)
         hashes, cells = np.empty((4, count), np.uint64), np.empty((2, count), np.uint32)
         members = np.empty((2, count), np.uint8)
-        no_addresses, no_ports, no_cells = digest(words, seed, hashes, cells, members)
+        no_addresses, no_ports, no_cells = hash_keys(words, seed, hashes, cells, members)
         self.hashes = dict(zip((SRC_IP, PAIR, SERVICE, FLOW), hashes, strict=True))
         self.port_cells = dict(zip((SRC_PORT, DST_PORT), cells, strict=True))
         self._with_addresses = members[0].view(np.bool_) if no_addresses else None
@@ -30,7 +30,7 @@ class Digest:
 
 
 def port_keys(dimension: Dimension, cells: NDArray[np.uint64]) -> KeyBatch:
-    """The keys of `Digest.port_cells`."""
+    """The keys of `KeyHashes.port_cells`."""
     protocols = _TCP + (cells >> 16) * (_UDP - _TCP)
     words = (cells & 0xFFFF) << (16 if dimension is DST_PORT else 0) | protocols << 32
     return KeyBatch(words.reshape(-1, 1), dimension.key_type)

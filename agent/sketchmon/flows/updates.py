@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from sketchmon.config.window import SECOND_NS
 from sketchmon.decode.columns import FLOW_KEY, PacketColumns
-from sketchmon.flows.census import NOT_IP, Census
-from sketchmon.flows.digest import Digest
 from sketchmon.flows.dimensions import FLOW_WORDS, Dimension
+from sketchmon.flows.key_hashes import KeyHashes
+from sketchmon.flows.traffic_mix import NOT_IP, TrafficMix
 from streamsketch import KeyBatch, Weights
 
 
@@ -35,7 +35,7 @@ class FlowUpdates:
     times_ns: NDArray[np.int64]
     statuses: NDArray[np.uint8]
     _keys: dict[Dimension, KeyBatch] = field(default_factory=dict, init=False, repr=False)
-    _digests: dict[int, Digest] = field(default_factory=dict, init=False, repr=False)
+    _key_hashes: dict[int, KeyHashes] = field(default_factory=dict, init=False, repr=False)
     _projections: dict[Dimension, Projection] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
@@ -132,18 +132,18 @@ class FlowUpdates:
                 self._projections[dimension] = Projection(keys[rows], *weights, rows)
         return self._projections[dimension]
 
-    def digest(self, seed: int) -> Digest:
-        if seed not in self._digests:
-            self._digests[seed] = Digest(self.words, seed)
-        return self._digests[seed]
+    def key_hashes(self, seed: int) -> KeyHashes:
+        if seed not in self._key_hashes:
+            self._key_hashes[seed] = KeyHashes(self.words, seed)
+        return self._key_hashes[seed]
 
     @cached_property
-    def census(self) -> Census:
-        return Census.of(self.words, self.packets, self.bytes)
+    def traffic_mix(self) -> TrafficMix:
+        return TrafficMix.of(self.words, self.packets, self.bytes)
 
     @property
     def ip_packets(self) -> int:
-        return self.packet_weights.total - int(self.census.protocols[2 * NOT_IP])
+        return self.packet_weights.total - int(self.traffic_mix.protocols[2 * NOT_IP])
 
     @cached_property
     def _with_addresses(self) -> NDArray[np.bool_] | None:

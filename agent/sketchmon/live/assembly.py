@@ -4,11 +4,11 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from sketchmon.windows.counts import PARTIAL
-from sketchmon.windows.pulses import Pulse
 from sketchmon.windows.rotation import Closed
+from sketchmon.windows.second_summaries import SecondSummary
 from sketchmon.windows.window import Window
 
-MAX_WAITING = {Window: 3, Pulse: 10}  # after this many, a worker that has not delivered is not waited for
+MAX_WAITING = {Window: 3, SecondSummary: 10}  # after this many, a worker that has not delivered is not waited for
 
 
 class Share(NamedTuple):
@@ -18,7 +18,7 @@ class Share(NamedTuple):
 
 
 class Assembly:
-    """For one kind: windows or pulses. A worker passes over times without packets, so it need not have every share."""
+    """For windows or for seconds. A worker passes over times without packets, so it need not have every share."""
 
     def __init__(self, kind: type[Closed], workers: int) -> None:
         self._max_waiting = MAX_WAITING[kind]
@@ -29,7 +29,7 @@ class Assembly:
     def add(self, share: Share) -> Iterator[Closed]:
         """Gives what is now complete, in order."""
         closed = share.closed
-        time = closed.second if isinstance(closed, Pulse) else closed.start_ns
+        time = closed.second if isinstance(closed, SecondSummary) else closed.start_ns
         if time < self._reached[share.worker]:  # the clock was set back
             yield from self.finish()
             self._reached, self._lost_until, self._given_until = [-1] * len(self._reached), -1, -1
@@ -37,7 +37,7 @@ class Assembly:
         if share.follows_loss:
             self._lost_until = max(self._lost_until, time)
         joined, shares = self._waiting.get(time, (closed, 0))
-        if isinstance(joined, Pulse) and isinstance(closed, Pulse) and shares:
+        if isinstance(joined, SecondSummary) and isinstance(closed, SecondSummary) and shares:
             joined.merge(closed)
         elif isinstance(joined, Window) and isinstance(closed, Window) and shares:
             joined.monitors.merge(closed.monitors)

@@ -14,13 +14,14 @@ from sketchmon.live.assembly import Assembly, Share
 from sketchmon.live.worker import Worker
 from sketchmon.metrics.metrics import Metric, Sample
 from sketchmon.windows.counts import Counts
-from sketchmon.windows.pulses import Pulse, PulsePlan
 from sketchmon.windows.rotation import Closed
+from sketchmon.windows.second_summaries import SecondSummary, SummaryPlan
 from sketchmon.windows.window import Window
 
 STALLED_S = 5
 STOP_TIMEOUT_S = 30
-MAX_QUEUED = {Window: 3, Pulse: 120}  # for each worker; a window that is not yet compacted is as large as an open one
+# For each worker; a window that is not yet compacted is as large as an open one.
+MAX_QUEUED = {Window: 3, SecondSummary: 120}
 
 HEALTHY = Metric("sketchmon_capture_healthy", "0 while live capture is stalled or has failed.")
 INTERFACE_UP = Metric("sketchmon_interface_up", "1 while packets are being captured from an interface.")
@@ -44,7 +45,7 @@ class LiveCapture:
         self._closer = threading.Thread(target=self._close_windows, name="sketchmon-closer", daemon=True)
         self._closing_since: float | None = None
 
-    def start(self, plan: PulsePlan, from_ns: int) -> None:
+    def start(self, plan: SummaryPlan, from_ns: int) -> None:
         self._workers = [
             Worker(source, self._config, plan, partial(self._hand_over, number), self._tap, from_ns)
             for number, source in enumerate(self._sources)
@@ -62,7 +63,7 @@ class LiveCapture:
         self._queue.put(None)
         self._closer.join(STOP_TIMEOUT_S)
 
-    def reconfigure(self, config: Config, plan: PulsePlan) -> None:
+    def reconfigure(self, config: Config, plan: SummaryPlan) -> None:
         # Workers run behind the clock, so none has opened a window that starts after now, and all change together.
         now_ns = time.time_ns()
         for worker in self._workers:
@@ -109,7 +110,7 @@ class LiveCapture:
             self.discarded += 1
 
     def _close_windows(self) -> None:
-        assemblies = {kind: Assembly(kind, len(self._sources)) for kind in (Pulse, Window)}
+        assemblies = {kind: Assembly(kind, len(self._sources)) for kind in (SecondSummary, Window)}
         while (share := self._queue.get()) is not None:
             self._publish_all(assemblies[type(share.closed)].add(share))
             self._room[type(share.closed)].release()

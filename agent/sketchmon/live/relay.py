@@ -41,7 +41,7 @@ class Relay:
         return end_ns
 
     def begin(self, capture: "LiveCapture", from_ns: int) -> None:
-        capture.start(self._engine.pulse_plan(), from_ns)
+        capture.start(self._engine.summary_plan(), from_ns)
         self.capture = capture
 
     @property

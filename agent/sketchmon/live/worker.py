@@ -14,8 +14,8 @@ from sketchmon.decode.decoder import Decoder
 from sketchmon.flows.updates import FlowUpdates
 from sketchmon.live.losses import Losses
 from sketchmon.windows.counts import Counts
-from sketchmon.windows.pulses import PulsePlan
 from sketchmon.windows.rotation import Closed, Rotation
+from sketchmon.windows.second_summaries import SummaryPlan
 from sketchmon.windows.window import Window
 
 TICK_S = 0.1
@@ -32,7 +32,7 @@ class Worker:
         self,
         source: LiveSource,
         config: Config,
-        plan: PulsePlan,
+        plan: SummaryPlan,
         hand_over: Callable[[Closed], None],
         tap: Callable[[FrameBlock], None],
         from_ns: int,
@@ -42,7 +42,7 @@ class Worker:
         self._source, self._hand_over, self._tap = source, hand_over, tap
         self._config, self._plan = config, plan
         self._rotation = Rotation(config, plan)
-        self._changes: deque[tuple[int, Config, PulsePlan]] = deque()
+        self._changes: deque[tuple[int, Config, SummaryPlan]] = deque()
         self._next_configs: dict[int, Config] = {}  # by the start of the first window that each is for
         self._step_ns = config.window.step_ns or 1
         self._losses = Losses(source, config.capture.sampling_rate, self._step_ns)
@@ -64,7 +64,7 @@ class Worker:
     def join(self, timeout_s: float) -> None:
         self._thread.join(timeout_s)
 
-    def reconfigure(self, config: Config, plan: PulsePlan, from_ns: int) -> None:
+    def reconfigure(self, config: Config, plan: SummaryPlan, from_ns: int) -> None:
         """The plan holds at once, and the settings for the windows that start at `from_ns` or later."""
         self._changes.append((from_ns, config, plan))
 

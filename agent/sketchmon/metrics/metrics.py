@@ -31,18 +31,18 @@ class Sample(NamedTuple):
         return Sample(self.metric, labels | self.labels, self.value)
 
 
-class Collector:
+class SampleCollector:
     """For `CollectorRegistry.register`. Each scrape asks anew, so a key that has left the top is gone at once."""
 
-    def __init__(self, *sources: Callable[[], Iterable[Sample]]) -> None:
-        self.sources = list(sources)
+    def __init__(self, *samplers: Callable[[], Iterable[Sample]]) -> None:
+        self.samplers = list(samplers)
 
     def collect(self) -> Iterator["Family"]:
         from prometheus_client.metrics_core import Metric as Family
 
         families: dict[Metric, Family] = {}
-        for source in tuple(self.sources):
-            for metric, labels, value in source():
+        for sampler in tuple(self.samplers):
+            for metric, labels, value in sampler():
                 if metric not in families:
                     kind = "counter" if metric.is_counter else "gauge"
                     families[metric] = Family(metric.name.removesuffix("_total"), metric.help, kind)

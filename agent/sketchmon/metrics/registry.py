@@ -6,15 +6,15 @@ from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING
 
 from sketchmon.errors import ConfigError
-from sketchmon.metrics.metrics import Collector, Sample
+from sketchmon.metrics.metrics import Sample, SampleCollector
 
 if TYPE_CHECKING:
     from prometheus_client import CollectorRegistry
 
-Source = Callable[[], Iterable[Sample]]
+Sampler = Callable[[], Iterable[Sample]]
 
 # A metric's samples must come from one collector, so the agents in a registry share theirs.
-_shared: "weakref.WeakKeyDictionary[CollectorRegistry, tuple[Collector, set[Registration]]]"
+_shared: "weakref.WeakKeyDictionary[CollectorRegistry, tuple[SampleCollector, set[Registration]]]"
 _shared = weakref.WeakKeyDictionary()
 _lock = threading.Lock()
 
@@ -22,16 +22,16 @@ _lock = threading.Lock()
 class Registration:
     """One agent's place in a registry, until `close`. Its series differ from the others' by the sensor's name."""
 
-    def __init__(self, registry: "CollectorRegistry", sensor: str, source: Source) -> None:
-        self.sensor, self._registry, self._source = sensor, registry, source
+    def __init__(self, registry: "CollectorRegistry", sensor: str, sampler: Sampler) -> None:
+        self.sensor, self._registry, self._sampler = sensor, registry, sampler
         with _lock:
             if registry not in _shared:
-                _shared[registry] = Collector(), set()
+                _shared[registry] = SampleCollector(), set()
                 registry.register(_shared[registry][0])
             self._collector, self._members = _shared[registry]
             self.check_name(sensor)
             self._members.add(self)
-            self._collector.sources.append(source)
+            self._collector.samplers.append(sampler)
 
     def check_name(self, sensor: str) -> None:
         if any(other.sensor == sensor for other in self._members - {self}):
@@ -40,6 +40,6 @@ class Registration:
     def close(self) -> None:
         with _lock:
             self._members.remove(self)
-            self._collector.sources.remove(self._source)
+            self._collector.samplers.remove(self._sampler)
             if not self._members:
                 self._registry.unregister(_shared.pop(self._registry)[0])

@@ -49,7 +49,7 @@ TOP = {
 DISTINCT = Bounded.named("sketchmon_distinct_keys", "Distinct keys in the last closed window.")
 ENTROPY = Bounded.named("sketchmon_entropy", "Shannon entropy, in bits, of the packets in the last closed window.")
 SPREADERS = Bounded.named("sketchmon_spreader_peers", "Distinct peers of a spreader in the last closed window.")
-PROBES = Bounded.named("sketchmon_probe_targets", "Hosts or ports that a source probed in the last closed window.")
+PROBES = Bounded.named("sketchmon_probe_targets", "Hosts or ports that a sampler probed in the last closed window.")
 HALF_OPEN = Bounded.named("sketchmon_half_open_connections", "Handshakes that the last closed window left open.")
 PREFIXES, CHANGES = (
     {

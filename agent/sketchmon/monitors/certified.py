@@ -7,8 +7,8 @@ from sketchmon.config.fields import ADDRESS_FIELDS, PORT_FIELDS
 from sketchmon.config.monitors import CertifiedSettings
 from sketchmon.errors import ConfigError
 from sketchmon.flows.updates import FlowUpdates
+from sketchmon.monitors.key_ranges import IPV6, PORT_SPACES, Space, spaces_of, split
 from sketchmon.monitors.monitor import Json, Monitor, SketchStore
-from sketchmon.monitors.spaces import IPV6, PORT_SPACES, Space, spaces_of, split
 from sketchmon.monitors.top import WEIGHTS, Weight
 from streamsketch import CRPrecis, ExpanderFrequency, SketchError, SparsityTester
 

@@ -4,8 +4,8 @@ from collections.abc import Iterable
 
 from sketchmon.config.monitors import DistinctSettings
 from sketchmon.flows.dimensions import Dimension
-from sketchmon.monitors.families import distinct_sketch
 from sketchmon.monitors.monitor import Json, Monitor, ReportScope, SketchStore, watched
+from sketchmon.monitors.sizing import distinct_sketch
 from sketchmon.summing.weighted_keys import WeightedKeys
 from streamsketch import Figure
 

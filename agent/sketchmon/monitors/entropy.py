@@ -6,8 +6,8 @@ from collections.abc import Iterable
 from sketchmon.config.monitors import EntropySettings
 from sketchmon.flows.dimensions import Dimension
 from sketchmon.monitors.distinct import DistinctMonitor
-from sketchmon.monitors.families import entropy_sketch, heavy_sketch
 from sketchmon.monitors.monitor import Json, Monitor, ReportScope, SketchStore, watched
+from sketchmon.monitors.sizing import entropy_sketch, heavy_sketch
 from sketchmon.monitors.top import TopMonitor
 from sketchmon.summing.weighted_keys import WeightedKeys
 from streamsketch import Figure

@@ -5,8 +5,8 @@ import numpy as np
 from sketchmon.config.monitors import HalfOpenSettings
 from sketchmon.flows.dimensions import DST_IP, SRC_IP
 from sketchmon.flows.updates import FlowUpdates
-from sketchmon.monitors.families import heavy_sketch
 from sketchmon.monitors.monitor import EXACT_KEYS, Json, Monitor, ReportScope, SketchStore, figures_json, watched
+from sketchmon.monitors.sizing import heavy_sketch
 from streamsketch import KeyFigure
 from streamsketch.core.intervals import SELECTED_DEVIATIONS, population_bounds
 from streamsketch.frequency.misra_gries import HeavyKeys

@@ -10,8 +10,8 @@ from sketchmon.config.monitors import ProbeSettings, SpreaderSettings
 from sketchmon.decode.columns import IPV4_PREFIX
 from sketchmon.flows.dimensions import DST_IP, DST_PORT, PAIR, SERVICE, SRC_IP, Dimension
 from sketchmon.flows.updates import FlowUpdates
-from sketchmon.monitors.families import PairSketch, pair_sketch
 from sketchmon.monitors.monitor import Json, Monitor, ReportScope, SketchStore, figures_json, watched
+from sketchmon.monitors.sizing import PairSketch, pair_sketch
 from streamsketch import KeyFigure, SpreaderSketch, Weights
 from streamsketch.core.hash_sample import HashSample
 
@@ -69,8 +69,8 @@ class PairMonitor(Monitor):
                 sampled.add(both)
 
     def _sample(self, updates: FlowUpdates, both: Dimension) -> None:
-        digest, sample = updates.digest(self._seed), self._samples[both]
-        hashes, members = digest.hashes[both], digest.members(both)
+        key_hashes, sample = updates.key_hashes(self._seed), self._samples[both]
+        hashes, members = key_hashes.hashes[both], key_hashes.members(both)
         if self._select is None:
             weights = updates.packet_weights if members is None else Weights(updates.packets * members)
             sample.add(hashes, weights.values if weights.any_zero else None, updates.keys_of(PAIR).words)
@@ -82,7 +82,7 @@ class PairMonitor(Monitor):
 
     def _weights(self, updates: FlowUpdates, both: Dimension) -> Weights:
         """Zero for the updates that do not count. Every update with a peer has a key."""
-        counted = updates.digest(self._seed).members(both)
+        counted = updates.key_hashes(self._seed).members(both)
         if self._select:
             selected = np.zeros(len(updates), bool)
             selected[self._select(updates, np.arange(len(updates), dtype=np.uint32))] = True

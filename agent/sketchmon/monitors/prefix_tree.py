@@ -33,7 +33,7 @@ IPV4 = Family(1 << 32, 1 << 33, 32, (24, 16, 8), 8)
 IPV6 = Family(1 << 33, 1 << 64, 64, (64, 48, 32), 32)
 
 
-class Level:
+class ListedPrefixes:
     """The listed prefixes of one length, in order, ready to be summed over any shorter prefix."""
 
     def __init__(self, numbers: list[int], lower: list[int], upper: list[int], unlisted: int) -> None:
@@ -52,7 +52,7 @@ class Host(NamedTuple):
     upper: int
 
 
-class HeavyPrefix(NamedTuple):
+class HeavyNetwork(NamedTuple):
     network: str
     discounted: Figure  # without the heavy hosts and prefixes inside it
     total: Figure
@@ -60,27 +60,29 @@ class HeavyPrefix(NamedTuple):
     length: int
 
 
-class _Node(NamedTuple):
+class _Subtree(NamedTuple):
     """What a prefix passes up to its parent."""
 
     lower: int  # of what is left after the prefixes and hosts that are settled inside it
     settled_lower: int
     settled_upper: int
-    candidate: HeavyPrefix | None  # itself, if it is heavy; the parent may still absorb it
+    candidate: HeavyNetwork | None  # itself, if it is heavy; the parent may still absorb it
 
 
-class PrefixTree:
+class PrefixSearch:
     """A prefix is heavy if it reaches the threshold without its heavy hosts and heavy prefixes.
 
     That rule alone would name an evenly flooded /22 as its four /24s. So a heavy prefix joins its sibling when the two
     weigh about the same.
     """
 
-    def __init__(self, family: Family, levels: Sequence[Level], hosts: Sequence[Host], threshold: float) -> None:
+    def __init__(
+        self, family: Family, levels: Sequence[ListedPrefixes], hosts: Sequence[Host], threshold: float
+    ) -> None:
         self._family, self._levels, self._hosts, self._threshold = family, levels, hosts, threshold
-        self._found: list[HeavyPrefix] = []
+        self._found: list[HeavyNetwork] = []
 
-    def heavy(self) -> list[HeavyPrefix]:
+    def heavy(self) -> list[HeavyNetwork]:
         family = self._family
         for number in self._levels[-1].numbers:
             if family.first <= number < family.end:
@@ -99,13 +101,13 @@ class PrefixTree:
             upper = min(upper, self._levels[place + 1].bounds(start, start + size, 1)[1])
         return lower, upper
 
-    def _visit(self, number: int, length: int) -> _Node:
+    def _visit(self, number: int, length: int) -> _Subtree:
         lower, upper = self.bounds(number, length)
         size = 1 << (self._family.bits - length)
         hosts = [host for host in self._hosts if number <= host.number < number + size]
         settled = sum(host.lower for host in hosts), sum(host.upper for host in hosts)
         if lower - settled[0] < self._threshold:  # so nothing inside it is heavy either
-            return _Node(lower - settled[1], *settled, None)
+            return _Subtree(lower - settled[1], *settled, None)
         if length < self._family.lengths[0]:
             halves = [self._visit(start, length + 1) for start in (number, number + size // 2)]
             lighter, heavier = sorted(half.lower for half in halves)
@@ -114,14 +116,14 @@ class PrefixTree:
             settled = sum(half.settled_lower for half in halves), sum(half.settled_upper for half in halves)
         left = lower - settled[1]
         if left < self._threshold:
-            return _Node(left, *settled, None)
+            return _Subtree(left, *settled, None)
         discounted, total = Figure(left, left, upper - settled[0]), Figure(lower, lower, upper)
-        return _Node(
-            left, *settled, HeavyPrefix(self._family.network(number, length), discounted, total, number, length)
+        return _Subtree(
+            left, *settled, HeavyNetwork(self._family.network(number, length), discounted, total, number, length)
         )
 
-    def _settle(self, node: _Node) -> _Node:
+    def _settle(self, node: _Subtree) -> _Subtree:
         if node.candidate is None:
             return node
         self._found.append(node.candidate)
-        return _Node(0, int(node.candidate.total.lower), int(node.candidate.total.upper), None)
+        return _Subtree(0, int(node.candidate.total.lower), int(node.candidate.total.upper), None)

@@ -9,7 +9,7 @@ from sketchmon.flows.updates import FlowUpdates
 from sketchmon.monitors._scan import count_tcp
 from sketchmon.monitors.monitor import Json, Monitor, ReportScope, SketchStore, watched
 from sketchmon.monitors.prefix_levels import PrefixLevels, numbered
-from sketchmon.monitors.prefix_tree import IPV4, IPV6, HeavyPrefix, Host, Level, PrefixTree
+from sketchmon.monitors.prefix_tree import IPV4, IPV6, HeavyNetwork, Host, ListedPrefixes, PrefixSearch
 from sketchmon.monitors.top import WEIGHTS, TopMonitor, Weight
 from sketchmon.summing.weighted_keys import WeightedKeys
 from streamsketch import KeyBatch
@@ -57,7 +57,7 @@ class PrefixMonitor(Monitor):
             for sketch in levels.sketches:
                 sketch.compact()
 
-    def trees(self, dimension: str, weight: Weight) -> list[PrefixTree]:
+    def trees(self, dimension: str, weight: Weight) -> list[PrefixSearch]:
         """For IPv4, then IPv6."""
         sketches, column = watched(self._levels, dimension, "monitors.prefixes").sketches, WEIGHTS.index(weight)
         threshold = max(self._share * sketches[0].totals[column], 1)
@@ -66,20 +66,20 @@ class PrefixMonitor(Monitor):
             heavy = sketch.heavy_keys(column)
             order = np.argsort(heavy.keys.words[:, 0])
             columns = (heavy.keys.words[:, 0], heavy.lower, heavy.upper)
-            levels.append(Level(*(values[order].tolist() for values in columns), heavy.unlisted))  # type: ignore[call-arg]
+            levels.append(ListedPrefixes(*(values[order].tolist() for values in columns), heavy.unlisted))  # type: ignore[call-arg]
         hosts = []
         if dimension in self._top.dimensions:
             heavy = self._top.heavy_keys(dimension, weight)
             rows = np.flatnonzero(heavy.lower >= threshold)
             columns = (numbered(heavy.keys[rows]).numbers.words[:, 0], heavy.lower[rows], heavy.upper[rows])
             hosts = list(map(Host, *(values.tolist() for values in columns)))
-        return [PrefixTree(family, levels, hosts, threshold) for family in (IPV4, IPV6)]
+        return [PrefixSearch(family, levels, hosts, threshold) for family in (IPV4, IPV6)]
 
-    def prefixes(self, dimension: str, weight: Weight, count: int) -> list[HeavyPrefix]:
+    def prefixes(self, dimension: str, weight: Weight, count: int) -> list[HeavyNetwork]:
         found = [prefix for tree in self.trees(dimension, weight) for prefix in tree.heavy()]
         return sorted(found, key=lambda prefix: (-prefix.discounted.value, prefix.number))[:count]
 
-    def tcp_packets(self, prefix: HeavyPrefix) -> tuple[int, int]:
+    def tcp_packets(self, prefix: HeavyNetwork) -> tuple[int, int]:
         """At most how many SYNs, and how many packets with an ACK, went to a prefix."""
         step, bits = (1 << 8, 32) if prefix.number < IPV4.end else (1 << 16, 64)
         first = prefix.number - prefix.number % step

@@ -6,8 +6,8 @@ from typing import Literal
 
 from sketchmon.config.monitors import TopSettings
 from sketchmon.flows.dimensions import Dimension
-from sketchmon.monitors.families import heavy_sketch
 from sketchmon.monitors.monitor import Json, Monitor, ReportScope, SketchStore, figures_json, watched
+from sketchmon.monitors.sizing import heavy_sketch
 from sketchmon.summing.weighted_keys import WeightedKeys
 from streamsketch import KeyFigure
 from streamsketch.frequency.misra_gries import HeavyKeys

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchmon.config.monitors import TrafficSettings
-from sketchmon.flows._census import EXACT_SIZES, SIZE_BINS, SIZE_STEPS
-from sketchmon.flows.census import CENSUS_BINS, NOT_IP
+from sketchmon.flows._traffic_mix import EXACT_SIZES, SIZE_BINS, SIZE_STEPS
 from sketchmon.flows.text import TCP_FLAG_NAMES, protocol_text
+from sketchmon.flows.traffic_mix import MIX_BINS, NOT_IP
 from sketchmon.flows.updates import FlowUpdates
 from sketchmon.monitors.monitor import Json, Monitor, ReportScope, SketchStore
 from streamsketch import Figure
@@ -18,7 +18,7 @@ from streamsketch.frequency.weight_table import WeightTable
 
 QUANTILES = {"p50": 0.5, "p90": 0.9, "p99": 0.99}
 EXACT_SECONDS = 8192
-_CAPACITIES = CENSUS_BINS | {"packet_rate": EXACT_SECONDS, "byte_rate": EXACT_SECONDS}
+_CAPACITIES = MIX_BINS | {"packet_rate": EXACT_SECONDS, "byte_rate": EXACT_SECONDS}
 _MAX_UNSETTLED = 2**62
 
 
@@ -43,7 +43,7 @@ class TrafficMonitor(Monitor):
         total = max(abs(updates.packet_weights.total), abs(updates.byte_weights.total))
         if self._total + total >= _MAX_UNSETTLED or self._run_count > EXACT_SECONDS:
             self.settle()
-        for name, counts in zip(CENSUS_BINS, updates.census, strict=True):
+        for name, counts in zip(MIX_BINS, updates.traffic_mix, strict=True):
             self._tallies[name] = self._tallies.get(name, 0) + counts
         self._runs.append((updates.runs_of_seconds[1].tolist(), *updates.sums_of_runs))
         self._run_count, self._total = self._run_count + len(self._runs[-1][0]), self._total + total

@@ -15,7 +15,7 @@ DISCARD_S = 2.0
 HAS_CERTIFICATE = "sketchmon.has_certificate"  # in the WSGI environment
 
 
-class _Receiver(socket.SocketIO):
+class _TimedReader(socket.SocketIO):
     """Keeps the time below the buffer, whose reads last for as long as a byte comes now and then."""
 
     deadline = math.inf
@@ -54,7 +54,7 @@ def connection_class(tls: Callable[[], ssl.SSLContext | None]) -> type[server.HT
                 with contextlib.suppress(OSError):
                     sock = context.wrap_socket(sock, server_side=True, do_handshake_on_connect=False)
             super().__init__(owner, sock, makefile)
-            self.rfile.raw.__class__ = _Receiver  # Cheroot has no way to choose it
+            self.rfile.raw.__class__ = _TimedReader  # Cheroot has no way to choose it
 
         def communicate(self) -> bool:
             self.rfile.raw.deadline = time.monotonic() + REQUEST_S

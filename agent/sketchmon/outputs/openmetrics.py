@@ -15,7 +15,7 @@ from sketchmon.metrics.metrics import Metric, Sample
 from sketchmon.metrics.window_metrics import total_samples
 from sketchmon.monitors.monitor import Json
 from sketchmon.outputs.publisher import ALERT, ALERTS_FIRED, alert_samples, no_alerts
-from sketchmon.web.board import WINDOWS, window_samples
+from sketchmon.web.state import WINDOWS, window_samples
 from sketchmon.windows.counts import Counts
 from sketchmon.windows.window import Window
 

@@ -8,12 +8,12 @@ from sketchmon.alerts.engine import AlertEngine
 from sketchmon.config import Config
 from sketchmon.metrics.metrics import Metric, Sample
 from sketchmon.windows.alert import Alert
-from sketchmon.windows.pulses import Pulse
+from sketchmon.windows.second_summaries import SecondSummary
 from sketchmon.windows.sequence import WindowSequence
 from sketchmon.windows.window import Window
 
 if TYPE_CHECKING:
-    from sketchmon.web.board import Board
+    from sketchmon.web.state import State
 
 ALERT = Metric("sketchmon_alert", "1 for each alert that is firing.")
 ALERT_VALUE = Metric("sketchmon_alert_value", "The figure behind a firing alert.")
@@ -22,44 +22,46 @@ ALERT_OVERFLOW = Metric("sketchmon_alert_overflow_total", "Checks of a key that 
 
 
 class Publisher:
-    """One thread at a time gives it windows and pulses; any may read `samples`. Listeners must not block."""
+    """One thread at a time gives it windows and summaries; any may read `samples`. Listeners must not block."""
 
-    def __init__(self, config: Config, *, pulses: bool, defer: Callable[[list[Alert]], object] | None = None) -> None:
+    def __init__(
+        self, config: Config, *, by_second: bool, defer: Callable[[list[Alert]], object] | None = None
+    ) -> None:
         """With `defer`, alerts that begin or end go there, and reach listeners only if they are given to `announce`."""
         self._on_changes = defer or self.announce
         self.config = config
-        self.engine = AlertEngine(config, pulses=pulses)
-        self.board: Board | None = None  # reports cost time, so there is none until someone may look
+        self.engine = AlertEngine(config, by_second=by_second)
+        self.state: State | None = None  # reports cost time, so there is none until someone may look
         self.window_listeners: list[Callable[[Window], object]] = []
         self.alert_listeners: list[Callable[[Alert], object]] = []
         self._sequence = WindowSequence(config.window)
         self._fired = no_alerts(config)
 
-    def show(self) -> "Board":
-        from sketchmon.web.board import Board
+    def show(self) -> "State":
+        from sketchmon.web.state import State
 
-        self.board = self.board or Board(self.config)
-        return self.board
+        self.state = self.state or State(self.config)
+        return self.state
 
     def reconfigure(self, config: Config) -> None:
         if config.window != self.config.window:
             self._sequence = WindowSequence(config.window)
-        if self.board:
-            self.board.reconfigure(config)
+        if self.state:
+            self.state.reconfigure(config)
         self.config = config
         self._fired = {name: self._fired.get(name, 0) for name in no_alerts(config)}
         self._on_changes(self.engine.reconfigure(config))
 
-    def take_pulse(self, pulse: Pulse) -> None:
-        self._on_changes(self.engine.check_pulse(pulse))
+    def take_second(self, summary: SecondSummary) -> None:
+        self._on_changes(self.engine.check_second(summary))
 
     def take_window(self, closed: Window) -> list[Window]:
         """Returns the windows to report, which differ from the closed one only with `window.step`."""
         windows = list(self._sequence.follow(closed))
         for window in windows:
             self._on_changes(self.engine.check_window(window))
-            if self.board:
-                self.board.post(window)
+            if self.state:
+                self.state.post(window)
             for listener in self.window_listeners:
                 listener(window)
         return windows
@@ -72,8 +74,8 @@ class Publisher:
                 listener(alert)
 
     def samples(self) -> Iterator[Sample]:
-        if self.board:
-            yield from self.board.samples()
+        if self.state:
+            yield from self.state.samples()
         for alert in self.engine.active:
             yield from alert_samples(alert)
         for rule, count in self._fired.items():

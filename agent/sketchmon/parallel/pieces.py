@@ -1,4 +1,4 @@
-"""Turns a piece into windows and pulses, and joins those that a cut has divided."""
+"""Turns a piece into windows and summaries, and joins those that a cut has divided."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -12,8 +12,8 @@ from sketchmon.parallel.piece_stream import PieceStream
 from sketchmon.parallel.plan import Bookmarks, Piece
 from sketchmon.replay import FrameReader, Replay
 from sketchmon.windows.counts import PARTIAL
-from sketchmon.windows.pulses import Pulse
 from sketchmon.windows.rotation import Closed, Rotation
+from sketchmon.windows.second_summaries import SecondSummary
 from sketchmon.windows.window import Origin, Window
 
 
@@ -25,7 +25,7 @@ class Tail:
     reached: Bookmarks = field(default_factory=dict)
     window: Window | None = None
     goes_on: bool = False  # the window is also the next piece's first
-    pulses: list[Pulse] = field(default_factory=list)
+    summaries: list[SecondSummary] = field(default_factory=list)
     faults: list[CaptureFault] = field(default_factory=list)
     unsupported_link_types: Counter[int] = field(default_factory=Counter)
 
@@ -43,14 +43,16 @@ class PieceReplay(Replay):
         """The same each time, so that another process can go on where one has died."""
         begin = self._piece.begin
         for item in self._items(config):
-            for pulse in [item] if isinstance(item, Pulse) else item.pulses if isinstance(item, Tail) else []:
+            for summary in (
+                [item] if isinstance(item, SecondSummary) else item.summaries if isinstance(item, Tail) else []
+            ):
                 if begin:  # the piece before has those that opened earlier
-                    pulse.half_open = [opened[opened.times_ns >= begin.middle_ns] for opened in pulse.half_open]
+                    summary.half_open = [opened[opened.times_ns >= begin.middle_ns] for opened in summary.half_open]
             yield item
 
     def _items(self, config: Config) -> Iterator[Item]:
         begin, end, window_ns = self._piece.begin, self._piece.end, config.window.step_ns
-        rotation = Rotation(config, AlertEngine(config).pulse_plan())
+        rotation = Rotation(config, AlertEngine(config).summary_plan())
         if begin:
             lead_in = FrameReader(config.capture).batches(self.stream.lead_in())
             rotation.take_over(lead_in, begin.handshakes_ns(window_ns), begin.time_ns)
@@ -60,13 +62,15 @@ class PieceReplay(Replay):
         tail.unsupported_link_types.update(self.unsupported_link_types)
         end = None if self.interrupted else end
         rest = (
-            rotation.hand_over(end.middle_ns, end.handshakes_ns(window_ns), tail.pulses) if end else rotation.finish()
+            rotation.hand_over(end.middle_ns, end.handshakes_ns(window_ns), tail.summaries)
+            if end
+            else rotation.finish()
         )
         for closed in rest:
             if tail.window:
                 yield tail.window
             tail.window = closed if isinstance(closed, Window) else None
-            if isinstance(closed, Pulse):
+            if isinstance(closed, SecondSummary):
                 yield closed
         if end and (last := tail.window):
             last.monitors.compact()  # while the other pieces are still being read
@@ -83,12 +87,12 @@ class Seam:
 
     def join(self, items: Iterable[Item]) -> Iterator[Item]:
         for item in items:
-            if isinstance(item, Pulse):
-                yield from self._pulses_before(item.second)
+            if isinstance(item, SecondSummary):
+                yield from self._summaries_before(item.second)
                 yield from self._window_before(item.second + 1)
                 yield self._completed(item)
             elif isinstance(item, Window):
-                yield from self._pulses_before(item.end_ns // SECOND_NS)
+                yield from self._summaries_before(item.end_ns // SECOND_NS)
                 yield from self._window_before(None)
                 self._tail.window, self._tail.goes_on = self._continued(item), True
                 if self._tail.window.packets:  # a piece may open with a window that none of its packets is in
@@ -99,7 +103,7 @@ class Seam:
 
     def rest(self, *, partial: bool) -> Iterator[Closed]:
         """No piece follows."""
-        yield from self._tail.pulses
+        yield from self._tail.summaries
         if (window := self._tail.window) and (window.packets or not self._is_timed):
             if partial:
                 window.counts += PARTIAL
@@ -107,8 +111,10 @@ class Seam:
 
     def _join_tail(self, tail: Tail) -> Iterator[Item]:
         ours = self._tail
-        tail.pulses = sorted([*map(self._completed, tail.pulses), *ours.pulses], key=lambda pulse: pulse.second)
-        ours.pulses = []
+        tail.summaries = sorted(
+            [*map(self._completed, tail.summaries), *ours.summaries], key=lambda summary: summary.second
+        )
+        ours.summaries = []
         if tail.window:
             yield from self._window_before(None)
             tail.window = self._continued(tail.window)
@@ -119,9 +125,9 @@ class Seam:
         ours.window = None
         yield tail
 
-    def _pulses_before(self, second: int) -> Iterator[Pulse]:
-        while self._tail.pulses and self._tail.pulses[0].second < second:
-            yield self._tail.pulses.pop(0)
+    def _summaries_before(self, second: int) -> Iterator[SecondSummary]:
+        while self._tail.summaries and self._tail.summaries[0].second < second:
+            yield self._tail.summaries.pop(0)
 
     def _window_before(self, second: int | None) -> Iterator[Window]:
         window = self._tail.window
@@ -129,13 +135,13 @@ class Seam:
             self._tail.window = None
             yield window
 
-    def _completed(self, pulse: Pulse) -> Pulse:
-        for earlier in self._tail.pulses:
-            if earlier.second == pulse.second:
-                earlier.merge(pulse)
-                self._tail.pulses = [other for other in self._tail.pulses if other is not earlier]
+    def _completed(self, summary: SecondSummary) -> SecondSummary:
+        for earlier in self._tail.summaries:
+            if earlier.second == summary.second:
+                earlier.merge(summary)
+                self._tail.summaries = [other for other in self._tail.summaries if other is not earlier]
                 return earlier
-        return pulse
+        return summary
 
     def _continued(self, later: Window) -> Window:
         earlier = self._tail.window

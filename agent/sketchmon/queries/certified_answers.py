@@ -6,8 +6,8 @@ from fractions import Fraction
 
 from sketchmon.errors import SnapshotError
 from sketchmon.monitors.certified import CertifiedMonitor
+from sketchmon.monitors.key_ranges import KeyRange, Space
 from sketchmon.monitors.monitor import Json
-from sketchmon.monitors.spaces import KeyRange, Space
 from sketchmon.monitors.top import Weight
 from streamsketch import CRPrecis, Figure, KeyFigure
 

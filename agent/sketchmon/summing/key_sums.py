@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from functools import partial
 
-from sketchmon.flows._digest import PORT_CELLS
-from sketchmon.flows.digest import port_keys
+from sketchmon.flows._key_hashes import PORT_CELLS
 from sketchmon.flows.dimensions import DST_PORT, SRC_PORT, Dimension
+from sketchmon.flows.key_hashes import port_keys
 from sketchmon.flows.updates import FlowUpdates
 from sketchmon.summing.cell_sums import CellSums
 from sketchmon.summing.combiner import MAX_KEY_BYTES, KeyCombiner
@@ -35,10 +35,12 @@ class KeySums:
         if isinstance(self._table, KeyCombiner):
             yield from self._table.add(self._weighted_keys(updates))
         elif self._table and CellSums.can_hold(updates.packet_weights, updates.byte_weights):
-            digest = updates.digest(self._seed)
-            yield from self._table.add(digest.port_cells[self._dimension], updates.packet_weights, updates.byte_weights)
-            if digest.other_ports is not None:
-                yield self._weighted_keys(updates[digest.other_ports])
+            key_hashes = updates.key_hashes(self._seed)
+            yield from self._table.add(
+                key_hashes.port_cells[self._dimension], updates.packet_weights, updates.byte_weights
+            )
+            if key_hashes.other_ports is not None:
+                yield self._weighted_keys(updates[key_hashes.other_ports])
         else:
             yield from self.flush() if updates.has_deletions else ()
             yield self._weighted_keys(updates)
@@ -53,9 +55,9 @@ class KeySums:
         return KeyCombiner(self._dimension.key_type) if self._dimension.key_bytes <= MAX_KEY_BYTES else None
 
     def _weighted_keys(self, updates: FlowUpdates) -> WeightedKeys:
-        digest, keys = updates.digest(self._seed), updates.keys_of(self._dimension)
-        if (hashes := digest.hashes.get(self._dimension)) is not None:
+        key_hashes, keys = updates.key_hashes(self._seed), updates.keys_of(self._dimension)
+        if (hashes := key_hashes.hashes.get(self._dimension)) is not None:
             keys.know_hashes(self._seed, hashes)
-        if (members := digest.members(self._dimension)) is None:
+        if (members := key_hashes.members(self._dimension)) is None:
             return WeightedKeys(keys, updates.packet_weights, updates.byte_weights)
         return WeightedKeys(keys, Weights(updates.packets * members), Weights(updates.bytes * members))

@@ -95,7 +95,7 @@ class Episodes:
         ]
 
 
-class Sensors:
+class SensorNames:
     """The first few names that were seen."""
 
     def __init__(self) -> None:
@@ -112,7 +112,7 @@ class History:
         self.added = self.size = 0
         self._max_windows, self._max_bytes = max_windows, max_bytes
         self._entries: deque[Entry] = deque()
-        self._episodes, self._sensors = Episodes(), Sensors()
+        self._episodes, self._sensors = Episodes(), SensorNames()
         self._lock = threading.Lock()
 
     def __len__(self) -> int:

@@ -24,7 +24,7 @@ NAME_FAILURES = Metric("sketchmon_name_lookup_failures_total", "Lookups that met
 _log = logging.getLogger(__name__)
 
 
-class Board:
+class State:
     """Written by one thread and read by any: it only ever swaps in finished values."""
 
     def __init__(self, config: Config) -> None:

@@ -12,12 +12,12 @@ from sketchmon.flows.updates import FlowUpdates
 from sketchmon.monitors.feed import Feed
 from sketchmon.monitors.monitor_set import MonitorSet, SketchSettings
 from sketchmon.windows.counts import PARTIAL, Counts
-from sketchmon.windows.pulses import Pulse, PulsePlan, Seconds
-from sketchmon.windows.timeline import Edge, Event, Piece, Timeline
+from sketchmon.windows.second_summaries import Seconds, SecondSummary, SummaryPlan
+from sketchmon.windows.timeline import Edge, Event, Placed, Timeline
 from sketchmon.windows.window import Origin, Window
 from streamsketch import SketchError
 
-Closed = Window | Pulse
+Closed = Window | SecondSummary
 _SMALL_PIECE = 4096
 
 
@@ -28,12 +28,12 @@ class Rotation:
     `window.step` they are one step long.
     """
 
-    def __init__(self, config: Config, plan: PulsePlan | None = None) -> None:
+    def __init__(self, config: Config, plan: SummaryPlan | None = None) -> None:
         self.totals = Counts()  # of all windows, the open one included
         self._config = config
         self._next_config: tuple[Config, int] | None = None
         self._timeline = None if config.window.step_ns is None else Timeline(config.window.step_ns)
-        self._seconds = Seconds(plan or PulsePlan(), self._add_handshakes)
+        self._seconds = Seconds(plan or SummaryPlan(), self._add_handshakes)
         self._feed: Feed | None = None
         self._counts = Counts()
         self._time_range_ns: tuple[int, int] | None = None
@@ -42,7 +42,7 @@ class Rotation:
         self._last_start_ns = -1
         self._steps_back = 0
 
-    def reconfigure(self, config: Config, plan: PulsePlan, from_ns: int = 0) -> None:
+    def reconfigure(self, config: Config, plan: SummaryPlan, from_ns: int = 0) -> None:
         """For the windows that open at `from_ns` or later. Their length cannot change. Safe from another thread."""
         self._next_config = config, from_ns
         self._seconds.plan = plan
@@ -52,7 +52,7 @@ class Rotation:
             raise SketchmonError('a negative update needs the setting "model: turnstile"')
         if len(updates):
             self._latest_ns = int(updates.times_ns[-1])
-            yield from self._follow(self._timeline.route(updates) if self._timeline else [Piece(0, updates)])
+            yield from self._follow(self._timeline.route(updates) if self._timeline else [Placed(0, updates)])
 
     def advance(self, now_ns: int) -> Iterator[Closed]:
         """Close the windows and seconds that ended by `now_ns`, with or without packets."""
@@ -77,11 +77,11 @@ class Rotation:
         if self._timeline:
             list(self._timeline.advance(start_ns))
 
-    def hand_over(self, pulses_ns: int, handshakes_ns: int, unfinished: list[Pulse]) -> Iterator[Closed]:
-        """Like `finish`, but the handshakes from a time on, and the `unfinished` pulses, are another's to complete."""
+    def hand_over(self, summaries_ns: int, handshakes_ns: int, unfinished: list[SecondSummary]) -> Iterator[Closed]:
+        """Like `finish`, but another completes the handshakes from a time on, and the `unfinished` seconds."""
         events: list[Event] = list(self._timeline.finish()) if self._timeline else [Edge(0)]
         yield from self._follow(events[:-1])
-        unfinished += self._seconds.hand_over(pulses_ns)
+        unfinished += self._seconds.hand_over(summaries_ns)
         if self._seconds.tracker:
             self._seconds.tracker.disown(handshakes_ns)
         if events:
@@ -112,7 +112,7 @@ class Rotation:
 
     def _follow(self, events: Iterable[Event]) -> Iterator[Closed]:
         for event in _joined(events):
-            if isinstance(event, Piece):
+            if isinstance(event, Placed):
                 yield from self._add(event)
             else:
                 yield from self._seconds.advance(event.start_ns + self._length_ns)
@@ -139,7 +139,7 @@ class Rotation:
         if self._feed:
             self._feed.monitors.half_open.add(changes)
 
-    def _add(self, piece: Piece) -> Iterator[Pulse]:
+    def _add(self, piece: Placed) -> Iterator[SecondSummary]:
         updates = piece.updates
         if reached := [time for time in self._damaged_ns if time in updates.times_ns]:
             self._damaged_ns = [time for time in self._damaged_ns if time not in reached]
@@ -183,14 +183,14 @@ def _as_our_error() -> Iterator[None]:
 
 def _joined(events: Iterable[Event]) -> Iterator[Event]:
     """Small pieces in a row as one, since each piece costs a call to every sketch."""
-    small: list[Piece] = []
+    small: list[Placed] = []
     for event in chain(events, [None]):
-        if isinstance(event, Piece) and len(event.updates) < _SMALL_PIECE:
+        if isinstance(event, Placed) and len(event.updates) < _SMALL_PIECE:
             small.append(event)
             continue
         if small[1:]:
             updates = FlowUpdates.join([piece.updates for piece in small])
-            small = [Piece(small[0].start_ns, updates, sum(piece.late for piece in small))]
+            small = [Placed(small[0].start_ns, updates, sum(piece.late for piece in small))]
         yield from small
         small = []
         if event:

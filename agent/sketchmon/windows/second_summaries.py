@@ -14,11 +14,11 @@ from sketchmon.flows.updates import FlowUpdates
 from sketchmon.monitors.monitor import EXACT_KEYS
 from streamsketch import MisraGries
 
-HANDSHAKE_NS = SECOND_NS // 2  # a connection is given this long to complete before a pulse counts it
+HANDSHAKE_NS = SECOND_NS // 2  # a connection is given this long to complete before a summary counts it
 SAMPLE_SIZE = 512
 _LATE_SECONDS = 5  # a packet from up to this long ago does not turn the clock back
 _LEAST_BELIEVED = 3  # packets; a second with fewer is a stray if the clock then goes back
-_MAX_SILENT_PULSES = 60
+_MAX_SILENT_SECONDS = 60
 
 
 class Rate(NamedTuple):
@@ -29,7 +29,7 @@ class Rate(NamedTuple):
     direction: str | None = None
 
 
-class PulsePlan(NamedTuple):
+class SummaryPlan(NamedTuple):
     """What the rules want of each second. One with fewer packets and bytes than they could fire on is passed over."""
 
     rates: frozenset[Rate] = frozenset()
@@ -40,14 +40,14 @@ class PulsePlan(NamedTuple):
 
 
 @dataclass
-class Pulse:
+class SecondSummary:
     second: int
     totals: dict[Rate, tuple[int, int]] = field(default_factory=dict)  # bytes and packets
     keys: dict[Rate, MisraGries] = field(default_factory=dict)
     sample: list[FlowUpdates] = field(default_factory=list)  # evenly spaced updates, weighed up to all of them
     half_open: list[FlowUpdates] = field(default_factory=list)
 
-    def add(self, updates: FlowUpdates, plan: PulsePlan) -> None:
+    def add(self, updates: FlowUpdates, plan: SummaryPlan) -> None:
         if updates.has_deletions:
             updates = updates.additions()
         for rate in plan.rates:
@@ -62,7 +62,7 @@ class Pulse:
         if len(self.sample) > 8:
             self.sample = [_thinned(FlowUpdates.join(self.sample))]
 
-    def merge(self, other: "Pulse") -> None:
+    def merge(self, other: "SecondSummary") -> None:
         """Take over the same second as another worker saw it."""
         self._count(other.totals)
         for rate, sketch in other.keys.items():
@@ -77,19 +77,19 @@ class Pulse:
 
 
 class Seconds:
-    """Cuts the updates into pulses, and leads them through the handshake tracker in step."""
+    """Cuts the updates into summaries, and leads them through the handshake tracker in step."""
 
-    def __init__(self, plan: PulsePlan, on_handshakes: Callable[[FlowUpdates], None]) -> None:
+    def __init__(self, plan: SummaryPlan, on_handshakes: Callable[[FlowUpdates], None]) -> None:
         self.plan = plan
         self.tracker: HandshakeTracker | None = None
         self._on_handshakes = on_handshakes
-        self._pulse: Pulse | None = None
+        self._summary: SecondSummary | None = None
         self._packets = self._bytes = self._packets_before = 0
         self._every_second = False
-        self._shared = 0  # coming pulses to which another reader adds, so that no count here can rule them out
+        self._shared = 0  # coming summaries to which another reader adds, so that no count here can rule them out
         self._followed = 0  # rows of the current batch that the tracker has seen
 
-    def feed(self, updates: FlowUpdates) -> Iterator[Pulse]:
+    def feed(self, updates: FlowUpdates) -> Iterator[SecondSummary]:
         self._followed = begin = 0
         if self.plan.rates or self.plan.half_open:
             starts, seconds = updates.runs_of_seconds
@@ -104,45 +104,47 @@ class Seconds:
                 self._bytes += octets
         self._take(updates, begin, len(updates))
 
-    def advance(self, now_ns: int, *, silent_too: bool = False) -> Iterator[Pulse]:
-        """Close the second if it has ended. With `silent_too`, from now on every second gets a pulse, however quiet."""
+    def advance(self, now_ns: int, *, silent_too: bool = False) -> Iterator[SecondSummary]:
+        """Close the second if it has ended. With `silent_too`, every later second gets a summary, however quiet."""
         second = now_ns // SECOND_NS
         self._every_second |= silent_too
-        if silent_too and self._pulse is None:
-            self._pulse = Pulse(second)
-        if self._pulse and second > self._pulse.second:
-            for step in range(max(self._pulse.second + 1, second - _MAX_SILENT_PULSES), second) if silent_too else ():
+        if silent_too and self._summary is None:
+            self._summary = SecondSummary(second)
+        if self._summary and second > self._summary.second:
+            for step in (
+                range(max(self._summary.second + 1, second - _MAX_SILENT_SECONDS), second) if silent_too else ()
+            ):
                 yield from self._move(step)
             yield from self._move(second)
 
-    def finish(self) -> Iterator[Pulse]:
+    def finish(self) -> Iterator[SecondSummary]:
         """The last handshakes had no time to complete, so they count only if they are most of the traffic."""
-        if self._pulse:
-            end_ns = (self._pulse.second + 1) * SECOND_NS
+        if self._summary:
+            end_ns = (self._summary.second + 1) * SECOND_NS
             young = self.tracker.still_open(end_ns - SECOND_NS, end_ns).packet_weights.total if self.tracker else 0
-            yield from self._move(self._pulse.second + (2 if 2 * young > self._packets else 1))
-            self._pulse, self._packets_before = None, 0
+            yield from self._move(self._summary.second + (2 if 2 * young > self._packets else 1))
+            self._summary, self._packets_before = None, 0
 
     def take_over(self, lead_in: Iterable[FlowUpdates]) -> None:
         """Follow the clock and the handshakes of updates that another reader counts."""
         plan, on_handshakes = self.plan, self._on_handshakes
-        self.plan, self._on_handshakes = PulsePlan(half_open=bool(plan.rates or plan.half_open)), lambda _: None
+        self.plan, self._on_handshakes = SummaryPlan(half_open=bool(plan.rates or plan.half_open)), lambda _: None
         for updates in lead_in:
             list(self.feed(updates))
         self.plan, self._on_handshakes, self._shared = plan, on_handshakes, 2
 
-    def hand_over(self, until_ns: int) -> list[Pulse]:
-        """Our share of the unfinished pulses, with the connections that were opened before a time."""
-        pulses = [self._pulse, Pulse(self._pulse.second + 1)] if self._pulse else []
-        for pulse in map(self._with_half_open, pulses):
-            pulse.half_open = [opened[opened.times_ns < until_ns] for opened in pulse.half_open]
-        self._pulse = None
-        return [pulse for pulse in pulses if pulse.totals or any(map(len, pulse.half_open))]
+    def hand_over(self, until_ns: int) -> list[SecondSummary]:
+        """Our share of the unfinished summaries, with the connections that were opened before a time."""
+        summaries = [self._summary, SecondSummary(self._summary.second + 1)] if self._summary else []
+        for summary in map(self._with_half_open, summaries):
+            summary.half_open = [opened[opened.times_ns < until_ns] for opened in summary.half_open]
+        self._summary = None
+        return [summary for summary in summaries if summary.totals or any(map(len, summary.half_open))]
 
     def _moves_to(self, second: int) -> bool:
-        if self._pulse is None:
+        if self._summary is None:
             return True
-        behind = self._pulse.second - second
+        behind = self._summary.second - second
         return behind < 0 or behind > _LATE_SECONDS or (behind > 0 and 0 < self._packets < _LEAST_BELIEVED)
 
     def _is_wanted(self) -> bool:
@@ -155,30 +157,30 @@ class Seconds:
             for changes in self.tracker.follow(updates, self._followed, end):
                 self._on_handshakes(changes)
             self._followed = end
-        if self._pulse and self.plan.rates and begin < end:
+        if self._summary and self.plan.rates and begin < end:
             part = updates if end - begin == len(updates) else updates[begin:end]
-            if any(time_ns // SECOND_NS != self._pulse.second for time_ns in part.time_range_ns):
-                part = part[part.times_ns // SECOND_NS == self._pulse.second]
-            self._pulse.add(part, self.plan)
+            if any(time_ns // SECOND_NS != self._summary.second for time_ns in part.time_range_ns):
+                part = part[part.times_ns // SECOND_NS == self._summary.second]
+            self._summary.add(part, self.plan)
 
-    def _move(self, second: int) -> Iterator[Pulse]:
-        closed, wanted = self._pulse, self._is_wanted()
+    def _move(self, second: int) -> Iterator[SecondSummary]:
+        closed, wanted = self._summary, self._is_wanted()
         if closed and second < closed.second and self._packets < _LEAST_BELIEVED:
             wanted = False
         adjacent = closed is not None and second == closed.second + 1
-        self._pulse, self._packets_before = Pulse(second), self._packets if adjacent else 0
+        self._summary, self._packets_before = SecondSummary(second), self._packets if adjacent else 0
         self._packets = self._bytes = 0
         self._shared = max(self._shared - (closed is not None), 0)
         if closed and wanted:
             yield self._with_half_open(closed)
             if second > closed.second + 1 and self.plan.half_open:  # the handshakes of its last half second
-                yield self._with_half_open(Pulse(closed.second + 1))
+                yield self._with_half_open(SecondSummary(closed.second + 1))
 
-    def _with_half_open(self, pulse: Pulse) -> Pulse:
+    def _with_half_open(self, summary: SecondSummary) -> SecondSummary:
         if self.tracker and self.plan.half_open:
-            start_ns = pulse.second * SECOND_NS - HANDSHAKE_NS
-            pulse.half_open.append(self.tracker.still_open(start_ns, start_ns + SECOND_NS))
-        return pulse
+            start_ns = summary.second * SECOND_NS - HANDSHAKE_NS
+            summary.half_open.append(self.tracker.still_open(start_ns, start_ns + SECOND_NS))
+        return summary
 
 
 def _selected(updates: FlowUpdates, rate: Rate, inside: NetworkMap | None) -> FlowUpdates:

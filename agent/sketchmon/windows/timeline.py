@@ -18,7 +18,7 @@ MIN_LATENESS_NS = 5 * SECOND_NS
 _SORTED_AT_ONCE = 8192  # updates; sorting out takes a dozen arrays
 
 
-class Piece(NamedTuple):
+class Placed(NamedTuple):
     """Updates for the open window. `late` of their packets have a time outside it."""
 
     start_ns: int
@@ -32,7 +32,7 @@ class Edge(NamedTuple):
     start_ns: int
 
 
-Event = Piece | Edge
+Event = Placed | Edge
 
 
 class Timeline:
@@ -60,7 +60,7 @@ class Timeline:
             return
         earliest, latest = updates.time_range_ns
         if earliest // self.length_ns == latest // self.length_ns == self._open and not len(self._run):
-            yield Piece(self._start_ns, updates)
+            yield Placed(self._start_ns, updates)
         elif len(updates) > _SORTED_AT_ONCE:
             half = len(updates) // 2
             yield from self.route(updates[:half])
@@ -102,8 +102,8 @@ class Timeline:
     def _windows(self, updates: FlowUpdates) -> NDArray[np.int64]:
         return updates.times_ns // self.length_ns
 
-    def _piece(self, updates: FlowUpdates) -> Piece:
-        return Piece(self._start_ns, updates, int(updates.packets[self._windows(updates) != self._open].sum()))
+    def _piece(self, updates: FlowUpdates) -> Placed:
+        return Placed(self._start_ns, updates, int(updates.packets[self._windows(updates) != self._open].sum()))
 
     def _sort_out(self, queue: FlowUpdates) -> Iterator[Event]:
         if self._open is None and len(queue) >= FORWARD_RUN:
@@ -161,7 +161,7 @@ class Timeline:
         held, self._early, self._early_count = self._early, [], 0
         for updates in (*held, first):
             if len(updates):
-                yield Piece(self._start_ns, updates)
+                yield Placed(self._start_ns, updates)
         return rest
 
 

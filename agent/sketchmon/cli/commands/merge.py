@@ -39,7 +39,7 @@ def command(
     """
     # The snapshots say how long their windows are.
     config = options.load_config(config_path, window__length="all")
-    publisher = Publisher(config, pulses=False)
+    publisher = Publisher(config, by_second=False)
     if snapshots:
         prepare_directory(snapshots)
     errors: list[SnapshotError] = []

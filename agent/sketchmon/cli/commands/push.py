@@ -8,9 +8,9 @@ from sketchmon.cli.messages import say
 from sketchmon.config.fleet import parse_destination
 from sketchmon.config.values import parse_duration
 from sketchmon.errors import SnapshotError
+from sketchmon.fleet.protocol import NotTaken
 from sketchmon.fleet.sender import FIRST_BACKOFF_S, MAX_BACKOFF_S
 from sketchmon.fleet.transport import Transport, open_transport
-from sketchmon.fleet.verdicts import NotTaken
 from sketchmon.snapshots import snapshot
 from sketchmon.snapshots.files import find_snapshots, naming, read_bytes
 

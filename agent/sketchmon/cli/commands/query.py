@@ -4,7 +4,7 @@ import click
 
 from sketchmon.cli import answering, options
 from sketchmon.config.values import parse_number, quote
-from sketchmon.monitors.spaces import KeyRange
+from sketchmon.monitors.key_ranges import KeyRange
 from sketchmon.monitors.top import WEIGHTS, Weight
 from sketchmon.queries.query import Questions, query
 from sketchmon.reports.answer_tables import query_lines

@@ -10,7 +10,7 @@ from sketchmon.config.security import ClientSecurity
 from sketchmon.errors import CaptureError
 
 if TYPE_CHECKING:
-    from sketchmon.cli.watching.feeds import Feed
+    from sketchmon.cli.watching.feeds import ViewFeed
 
 LIVE_WINDOW_S, REFRESH_S = 2.0, 0.2
 
@@ -49,7 +49,7 @@ def command(
     from sketchmon.cli.watching.view import View
 
     terminal = Terminal()
-    opening: AbstractContextManager[Feed]
+    opening: AbstractContextManager[ViewFeed]
     if any("://" in source for source in sources):
         if sources[1:] or interfaces or config_path or window or speed:
             raise click.UsageError("a URL goes alone, since the server's own settings make its windows")

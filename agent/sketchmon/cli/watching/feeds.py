@@ -21,7 +21,7 @@ from sketchmon.net.client import connection_to
 from sketchmon.net.credentials import client_context, client_headers
 from sketchmon.replay import Replay
 from sketchmon.reports.names import Names
-from sketchmon.web.board import HISTORY_TOP
+from sketchmon.web.state import HISTORY_TOP
 from sketchmon.windows.window import Window
 
 MAX_FRAMES, FIRST_FRAMES = 240, 30
@@ -31,7 +31,7 @@ _ANALYSIS = ("sensor", "seed", "model", "capture", "window", "networks", "names"
 _RULES = ("enabled", "default_rules", "rules", "allow", "max_active")
 
 
-class Feed:
+class ViewFeed:
     def __init__(self, title: str, state: str) -> None:
         self.title, self.state = title, state
         self.frames: list[Json] = []  # replaced, never changed
@@ -52,8 +52,8 @@ class Feed:
 
 
 @contextmanager
-def interface_feed(config: Config) -> Iterator[Feed]:
-    feed = Feed(", ".join(config.capture.interfaces), "live")
+def interface_feed(config: Config) -> Iterator[ViewFeed]:
+    feed = ViewFeed(", ".join(config.capture.interfaces), "live")
     with Agent(_without_outputs(config), on_window=_taker(feed, config)) as agent:
         feed.problem = lambda: agent.problem
         agent.start()
@@ -61,8 +61,8 @@ def interface_feed(config: Config) -> Iterator[Feed]:
 
 
 @contextmanager
-def capture_feed(config: Config, files: Sequence[str], speed: float | None) -> Iterator[Feed]:
-    feed, replay = Feed(", ".join(files), "reading"), Replay(files, speed=speed)
+def capture_feed(config: Config, files: Sequence[str], speed: float | None) -> Iterator[ViewFeed]:
+    feed, replay = ViewFeed(", ".join(files), "reading"), Replay(files, speed=speed)
     agent, take = Agent(_without_outputs(config)), _taker(feed, config)
     feed.problem = lambda: next((str(fault) for fault in replay.faults), None)
 
@@ -83,10 +83,10 @@ def capture_feed(config: Config, files: Sequence[str], speed: float | None) -> I
 
 
 @contextmanager
-def server_feed(url: str, security: ClientSecurity) -> Iterator[Feed]:
+def server_feed(url: str, security: ClientSecurity) -> Iterator[ViewFeed]:
     """A server that fails at first is an error. Later it is a line on the screen, until it answers again."""
     server, stopped = _Server(url, security), threading.Event()
-    feed = Feed(server.place, "live")
+    feed = ViewFeed(server.place, "live")
     feed.add(server.last(FIRST_FRAMES))
 
     def span(frame: Json) -> tuple[str, str]:
@@ -151,7 +151,7 @@ class _Server:
                 return response.status, response.read(MAX_ANSWER_BYTES + 1)
 
 
-def _taker(feed: Feed, config: Config) -> Callable[[Window], None]:
+def _taker(feed: ViewFeed, config: Config) -> Callable[[Window], None]:
     names = Names(config.names)
     return lambda window: feed.add([frame_of(names.add_to(window.report(HISTORY_TOP)))])
 

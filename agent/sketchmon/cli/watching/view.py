@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 from rich.text import Text
 
-from sketchmon.cli.watching.feeds import Feed
+from sketchmon.cli.watching.feeds import ViewFeed
 from sketchmon.monitors.monitor import Json
 from sketchmon.reports.names import names_text
 from sketchmon.reports.shortfalls import shortfalls
@@ -18,7 +18,7 @@ _SPREADERS = {"fanout": "destinations", "fanin": "sources", "portscan": "ports"}
 
 
 class View:
-    def __init__(self, feed: Feed, *, unicode: bool) -> None:
+    def __init__(self, feed: ViewFeed, *, unicode: bool) -> None:
         self._feed, self._blocks = feed, _BLOCKS if unicode else _ASCII_BLOCKS
         self._dimension, self._weight = 0, "bytes"
         self._paused: list[Json] | None = None

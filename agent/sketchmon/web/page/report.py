@@ -15,7 +15,7 @@ from sketchmon.errors import ConfigError, SketchmonError
 from sketchmon.monitors.monitor import Json
 from sketchmon.reports.lists import changed_lists
 from sketchmon.reports.shortfalls import shortfalls
-from sketchmon.web.history import NAMED_SENSORS, Entry, Episodes, Sensors
+from sketchmon.web.history import NAMED_SENSORS, Entry, Episodes, SensorNames
 from sketchmon.web.page import page_html
 
 MAX_FILE_BYTES = 4_900_000
@@ -50,7 +50,7 @@ class ReportFile:
         self._path, self._inputs = Path(path), inputs
         self._groups: list[_Group] = []
         self._count, self._size, self._stride = 0, 0, 1
-        self._episodes, self._sensors = Episodes(), Sensors()
+        self._episodes, self._sensors = Episodes(), SensorNames()
         if self._path.suffix.lower() not in (".html", ".htm"):  # or `--report *.pcap` would overwrite a capture
             raise ConfigError(f"--report: the name must end in .html, which {path!r} does not")
         if self._path.is_dir():
