@@ -71,8 +71,8 @@ class CollectorSettings(ServerSecurity, frozen=True, kw_only=True):
     forget_after: Interval = HOUR
     roll_up_after: Interval = 300.0
     retention: RetentionSettings = RetentionSettings()
-    max_body_size: Annotated[Size, Meta(ge=1024, le=256 << 20)] = 16 << 20
-    max_expanded_size: Annotated[Size, Meta(ge=1024, le=1 << 30)] = 64 << 20
+    max_body_size: Annotated[Size, Meta(ge=1024, le=256 << 20)] = 256 << 20
+    max_expanded_size: Annotated[Size, Meta(ge=1024, le=1 << 30)] = 512 << 20
     max_sensors: Annotated[Count, Meta(ge=1, le=100_000)] = 10_000
     max_open_windows: Annotated[Count, Meta(ge=1)] = 10_000
     max_windows: Annotated[Count, Meta(ge=1)] = 50_000

@@ -23,6 +23,7 @@ class ServerSecurity(_Credentials, frozen=True, kw_only=True):
     """With both a token and client certificates, a request needs both."""
 
     client_ca_file: FileName | None = None
+    allowed_hosts: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         super().__post_init__()
