@@ -25,10 +25,15 @@ FINAL_STATUSES = (400, 409, 413, 422)  # any other failure may pass, or be mende
 
 
 class NotTaken(SketchmonError):
-    """A snapshot was not stored. `result` is a key of RESULTS, or empty if no collector gave one."""
+    """A snapshot was not stored.
 
-    def __init__(self, result: str, cause: str, status: int | None = None) -> None:
+    `result` is a key of RESULTS, or empty if no collector gave one. A final refusal is one that sending the same bytes
+    again cannot cure, so the sender sets the snapshot aside. The result decides that, unless a transport knows better
+    and gives `final`, as for a message that is too large for a broker's stream.
+    """
+
+    def __init__(self, result: str, cause: str, status: int | None = None, *, final: bool | None = None) -> None:
         super().__init__(cause)
         self.result = result
         self.status = status or RESULTS.get(result)
-        self.is_final = self.status in FINAL_STATUSES
+        self.is_final = RESULTS.get(result) in FINAL_STATUSES if final is None else final

@@ -2,7 +2,6 @@
 
 import logging
 import os
-import random
 import re
 import threading
 from collections.abc import Callable, Iterator
@@ -15,11 +14,11 @@ from sketchmon.fleet.protocol import NotTaken
 from sketchmon.fleet.spool import Spool
 from sketchmon.fleet.transport import open_transport
 from sketchmon.metrics.metrics import Metric, Sample
+from sketchmon.net.backoff import Backoff
 from sketchmon.snapshots import snapshot
-from sketchmon.snapshots.files import prepare_directory, read_bytes
+from sketchmon.snapshots.files import check_directory, read_bytes
 from sketchmon.windows.window import Window
 
-FIRST_BACKOFF_S, MAX_BACKOFF_S = 0.25, 15.0
 _RESCAN_S, _CLOSE_S = 30.0, 1.0
 
 SPOOLED = Metric("sketchmon_spool_snapshots", "Snapshots that wait to be sent.")
@@ -49,9 +48,9 @@ class Sender:
 
     @staticmethod
     def check(config: Config) -> None:
-        """Raises what making one would, and starts nothing."""
+        """Raises what making one would, but creates and starts nothing."""
         open_transport(config.fleet)
-        prepare_directory(_spool_folder(config.fleet))
+        check_directory(_spool_folder(config.fleet))
 
     def put(self, window: Window) -> None:
         """Returns once the window is in the spool, or raises SnapshotError."""
@@ -100,7 +99,7 @@ class Sender:
         self._thread.join(_CLOSE_S)
 
     def _work(self) -> None:
-        backoff = FIRST_BACKOFF_S
+        backoff = Backoff(jitter=True)
         while not self._closing:
             self._hurry = False
             path = self.spool.oldest()
@@ -112,11 +111,11 @@ class Sender:
                 self._changed.notify_all()
                 if failure:
                     self._failures += 1
-                    # At random, so that a fleet does not come back all at once.
-                    self._changed.wait_for(lambda: self._closing or self._hurry, backoff * random.uniform(0.5, 1))
+                    self._changed.wait_for(lambda: self._closing or self._hurry, backoff.next_delay())
                 elif not self._changed.wait_for(lambda: self._closing or len(self.spool), _RESCAN_S):
                     self.spool.scan()
-            backoff = min(2 * backoff, MAX_BACKOFF_S) if failure else FIRST_BACKOFF_S
+            if not failure:
+                backoff.reset()
 
     def _attempt(self, path: Path) -> str | None:
         """Returns why it must be tried again, if it must."""

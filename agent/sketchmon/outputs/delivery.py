@@ -10,6 +10,7 @@ from sketchmon.config import Config
 from sketchmon.config.window import SECOND_NS, nanoseconds
 from sketchmon.logs import logger
 from sketchmon.metrics.metrics import Metric, Sample
+from sketchmon.net.backoff import Backoff
 from sketchmon.outputs.alert_payloads import Notice, for_alertmanager, for_webhook
 from sketchmon.outputs.outbox import Outbox
 from sketchmon.outputs.publisher import Publisher
@@ -18,7 +19,7 @@ from sketchmon.windows.alert import Alert
 if TYPE_CHECKING:
     from sketchmon.outputs.endpoint import Endpoint
 
-FIRST_BACKOFF_S, MAX_BACKOFF_S = 0.25, 30.0
+MAX_BACKOFF_S = 30.0
 CLOSE_TIMEOUT_S = 3.0
 VALID_FOR_RESENDS = 4  # a firing alert outlives three lost resends
 REPEAT_RESOLVED_NS, MAX_RESOLVED = 300 * SECOND_NS, 1000
@@ -42,7 +43,7 @@ class _Receiver:
     def _deliver(self, letter: _Letter) -> None:
         from sketchmon.outputs.endpoint import PostError
 
-        backoff = FIRST_BACKOFF_S
+        backoff = Backoff(longest_s=MAX_BACKOFF_S)
         while not self.retired:
             last_chance = self.closing.is_set()
             try:
@@ -59,8 +60,7 @@ class _Receiver:
                     return
                 if error.final or time.monotonic() - letter.posted >= self.endpoint.settings.retry_for:
                     break
-            self.closing.wait(backoff)
-            backoff = min(2 * backoff, MAX_BACKOFF_S)
+            self.closing.wait(backoff.next_delay())
         self.outbox.dropped += letter.posted is not None
 
     def _note(self, failure: str | None) -> None:
@@ -90,6 +90,11 @@ class Delivery:
         self._resend = _Letter(self._present_state, None)
         self.prepare(config)()
         publisher.alert_listeners.append(self._take)
+
+    @staticmethod
+    def check(config: Config) -> None:
+        """Raises what making one would, but creates and starts nothing."""
+        _endpoints(config)
 
     def prepare(self, config: Config) -> Callable[[], None]:
         """Raises if the settings cannot be used; otherwise returns the function that puts them into effect."""

@@ -1,6 +1,7 @@
 """Snapshots on disk."""
 
 import contextlib
+import errno
 import os
 import re
 from collections.abc import Iterable, Iterator
@@ -46,13 +47,49 @@ def name_prefix(start_ns: int, sensors: list[str]) -> str:
 
 def prepare_directory(directory: PathLike) -> None:
     """Fail before the work, rather than after it, if snapshots cannot go there."""
+    check_directory(directory)
     try:
         Path(directory).mkdir(parents=True, exist_ok=True)
     except OSError as error:
-        cause = "it is not a folder" if isinstance(error, FileExistsError) else error.strerror
-        raise SnapshotError(f"{directory}: cannot write snapshots there: {cause}") from None
-    if not os.access(directory, os.W_OK | os.X_OK):
-        raise SnapshotError(f"{directory}: cannot write snapshots there: Permission denied")
+        raise SnapshotError(f"{directory}: cannot write snapshots there: {error.strerror}") from None
+
+
+def check_directory(directory: PathLike, contents: str = "snapshots") -> None:
+    """Raises the SnapshotError that `prepare_directory` would, but creates nothing."""
+    try:
+        _check_writable(Path(directory).absolute())
+    except OSError as error:
+        raise SnapshotError(f"{directory}: cannot write {contents} there: {error.strerror}") from None
+    except ValueError:
+        raise SnapshotError(f"{os.fspath(directory)!r}: no folder can have this name") from None
+
+
+def _check_writable(folder: Path) -> None:
+    """Raises OSError unless the folder can be written to or, if it is missing, made below its nearest ancestor."""
+
+    def refuse(number: int) -> OSError:
+        return OSError(number, os.strerror(number))
+
+    existing, missing_names = folder, []
+    while True:
+        try:
+            existing.lstat()
+            break
+        except FileNotFoundError:
+            missing_names.append(existing.name)
+            existing = existing.parent
+    if not existing.is_dir():  # a file, or a link that leads nowhere
+        raise refuse(errno.ENOTDIR) if missing_names else OSError(errno.ENOTDIR, "it is not a folder")
+    file_system = os.statvfs(existing)
+    if any(len(os.fsencode(name)) > file_system.f_namemax > 0 for name in missing_names):
+        raise refuse(errno.ENAMETOOLONG)
+    if file_system.f_flag & os.ST_RDONLY:
+        raise refuse(errno.EROFS)
+    if not os.access(existing, os.W_OK | os.X_OK):
+        raise refuse(errno.EACCES)
+    # The permissions of the kernel's own file systems let root write, yet nothing can be made in them.
+    if existing.resolve().parts[1:2] in (("proc",), ("sys",)) and not file_system.f_blocks:
+        raise refuse(errno.EPERM)
 
 
 def write_atomically(path: Path, data: bytes) -> None:

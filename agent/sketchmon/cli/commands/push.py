@@ -9,8 +9,8 @@ from sketchmon.config.fleet import parse_destination
 from sketchmon.config.values import parse_duration
 from sketchmon.errors import SnapshotError
 from sketchmon.fleet.protocol import NotTaken
-from sketchmon.fleet.sender import FIRST_BACKOFF_S, MAX_BACKOFF_S
 from sketchmon.fleet.transport import Transport, open_transport
+from sketchmon.net.backoff import Backoff
 from sketchmon.snapshots import snapshot
 from sketchmon.snapshots.files import find_snapshots, naming, read_bytes
 
@@ -68,12 +68,11 @@ def command(
 
 
 def _send_patiently(send: Transport, data: bytes, retry_for: float) -> str:
-    deadline, backoff = time.monotonic() + retry_for, FIRST_BACKOFF_S
+    deadline, backoff = time.monotonic() + retry_for, Backoff()
     while True:
         try:
             return send(data)
         except NotTaken as refusal:
             if refusal.is_final or refusal.status in (401, 403, 404) or time.monotonic() >= deadline:
                 raise
-        time.sleep(max(0, min(backoff, deadline - time.monotonic())))
-        backoff = min(2 * backoff, MAX_BACKOFF_S)
+        time.sleep(max(0, min(backoff.next_delay(), deadline - time.monotonic())))
