@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from streamsketch.core import codec
-from streamsketch.core.errors import FormatError, MismatchError, SketchError
+from streamsketch.core.errors import FormatError, MismatchError, NewerFormatError, SketchError
 from streamsketch.core.figure import Figure, KeyFigure
 from streamsketch.core.keys import KeyBatch
 from streamsketch.core.parameters import MAX_MEMORY_BYTES
@@ -147,6 +147,7 @@ __all__ = [
     "MisraGries",
     "MorrisCounter",
     "NegativeCountError",
+    "NewerFormatError",
     "PartitionCountSketch",
     "Reservoir",
     "Sketch",
@@ -186,7 +187,7 @@ def from_bytes(data: bytes, *, max_memory: int = MAX_MEMORY_BYTES) -> Sketch:
     name, parameters, state = codec.decode(data)
     family = __getattr__(name) if name in _MODULES else None
     if not (isinstance(family, type) and issubclass(family, Sketch)):
-        raise FormatError(f"the sketch family {name!r} is unknown")
+        raise NewerFormatError(f"the sketch family {name!r} is unknown; a later release may have written it")
     return family._load(parameters, state, max_memory)
 
 

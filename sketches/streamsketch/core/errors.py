@@ -17,5 +17,9 @@ class FormatError(SketchError):
     """The bytes are not a sketch that this version can load."""
 
 
+class NewerFormatError(FormatError):
+    """The bytes are undamaged, but hold a family, or a version of a family, that only a later release can load."""
+
+
 class CapacityError(SketchError):
     """An exact structure has no room for an update."""

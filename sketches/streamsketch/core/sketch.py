@@ -25,6 +25,7 @@ class Sketch(ABC):
     """
 
     PARAMETERS: ClassVar[tuple[str, ...]]
+    _CONVERTIBLE: ClassVar[tuple[str, ...]] = ()  # the parameters that `aligned_with` can change; see `_fill_from`
 
     @classmethod
     @abstractmethod
@@ -63,11 +64,62 @@ class Sketch(ABC):
         return self
 
     def check_compatible(self, other: "Sketch") -> None:
+        self._check_family(other)
+        self._check_equal(other, *self.PARAMETERS)
+
+    def aligned_with(self, other: Self) -> tuple[Self, Self]:
+        """This sketch and the other, brought to equal parameters so that they can be merged.
+
+        Where a size differs, both get the coarser one. Where the seeds differ and nothing stored depends on them,
+        both get the smaller. The choice is the same whichever of the two is asked; docs/sketches.md lists what each
+        family can convert.
+
+        Neither sketch is changed. One that needs no conversion is returned itself, so copy it before merging into it
+        if the original must stay. Raises `MismatchError`, naming the family, the parameter or the key type, if the
+        two cannot be merged at any size.
+        """
+        self._check_family(other)
+        self._check_equal(other, *(name for name in self.PARAMETERS if name not in self._CONVERTIBLE))
+        self._check_key_types(other)
+        if self.parameters == other.parameters:
+            return self, other
+        shared = self._shared_parameters(other)
+        ours, theirs = (
+            sketch if sketch.parameters == shared else sketch._converted(shared) for sketch in (self, other)
+        )
+        return ours, theirs
+
+    def _check_family(self, other: "Sketch") -> None:
         if type(other) is not type(self):
             raise MismatchError("family", type(self).__name__, type(other).__name__)
-        for name in self.PARAMETERS:
+
+    def _check_equal(self, other: "Sketch", *names: str) -> None:
+        for name in names:
             if getattr(self, name) != getattr(other, name):
                 raise MismatchError(name, getattr(self, name), getattr(other, name))
+
+    def _check_key_types(self, other: Self) -> None:  # noqa: B027 (most families store no keys)
+        """Raise `MismatchError` if the two store keys of kinds that `_merge` would refuse, such as int and str."""
+
+    def _shared_parameters(self, other: Self) -> dict[str, Any]:
+        """The parameters that both can be converted to: the smaller of each.
+
+        A family overrides this to raise `MismatchError` where a conversion depends on what the sketches hold.
+        """
+        return {name: min(getattr(self, name), getattr(other, name)) for name in self.PARAMETERS}
+
+    def _converted(self, parameters: dict[str, Any]) -> Self:
+        """A new sketch of the same stream, with parameters from `_shared_parameters`."""
+        converted = type(self)(**parameters)
+        converted._fill_from(self)
+        return converted
+
+    def _fill_from(self, finer: Self) -> None:
+        """Fill a new sketch from one whose `_CONVERTIBLE` parameters differ, sharing no memory with it.
+
+        A family overrides this unless its `_merge` reads a sketch of any size and drops what does not fit.
+        """
+        self._merge(finer)
 
     def copy(self) -> Self:
         twin = type(self)(**self.parameters)

@@ -97,6 +97,7 @@ class MisraGries(Sketch):
     """
 
     PARAMETERS = ("capacity", "columns", "seed")
+    _CONVERTIBLE = ("capacity", "seed")  # the seed steers which keys get listed, but no count or bound rests on it
 
     def __init__(self, capacity: int = 1024, *, columns: int = 1, key_bytes: int = 8, seed: int = 0) -> None:
         """`key_bytes` is only the room to start with: the table widens when longer keys come."""
@@ -224,6 +225,9 @@ class MisraGries(Sketch):
         merged = _Entries(words, counts, slack, floors.tolist())
         self._rest(merged if len(words) <= self._room else self._trimmed(merged))
         self.totals = totals
+
+    def _check_key_types(self, other: Self) -> None:
+        self._key_type.joined(other._key_type)
 
     def _state(self) -> State:
         words, counts, slack, floors = self._entries()

@@ -1,6 +1,6 @@
 import math
 from collections.abc import Sequence
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,6 +23,7 @@ class WeightTable(LinearSketch):
     """
 
     PARAMETERS = ("capacity", "seed")
+    _CONVERTIBLE = ("capacity", "seed")
 
     def __init__(self, capacity: int = 65536, *, seed: int = 0) -> None:
         self.capacity = whole("capacity", capacity, 2)
@@ -91,6 +92,11 @@ class WeightTable(LinearSketch):
         self.total = checked_total(self.total + sign * other.total)
         self._halvings = max(self._halvings, other._halvings)
         self._include(other.keys, sign * other.weights)
+
+    def _shared_parameters(self, other: Self) -> dict[str, Any]:
+        if self._halvings or other._halvings:  # the seed chose which keys were kept
+            self._check_equal(other, "seed")
+        return super()._shared_parameters(other)
 
     def _state(self) -> State:
         return {"total": self.total, "halvings": self._halvings, "keys": self.keys, "weights": self.weights}
