@@ -9,8 +9,9 @@ from pathlib import Path
 import dpkt
 import pytest
 
-from sketchmon import Agent, Config, ConfigError, write_snapshot
+from sketchmon import Agent, Config, ConfigError, SketchmonError, write_snapshot
 from sketchmon.config.outputs import SnapshotSettings
+from sketchmon.outputs.outputs import check_outputs
 from sketchmon.snapshots.pruning import prune_snapshots
 from tests.receivers import metric
 from tests.tools import tool
@@ -105,8 +106,30 @@ def test_a_replay_saves_what_tcpdump_selects_and_its_figures_stay_the_same(tmp_p
 
 def test_a_folder_that_cannot_hold_pcaps_is_refused(tmp_path):
     (tmp_path / "file").touch()
-    with pytest.raises(ConfigError, match=r"alerts\.pcap\.directory: .*file: File exists"):
+    with pytest.raises(ConfigError, match=r"alerts\.pcap\.directory: .*file: .* it is not a folder"):
         Agent(saving(tmp_path / "file"))
+
+
+@pytest.mark.parametrize("spoiled", ["kept", "pcaps", "spool", "token"])
+def test_checking_the_outputs_raises_what_an_agent_would_and_makes_nothing(tmp_path, spoiled):
+    def config(**paths):
+        paths = {name: tmp_path / name for name in ("kept", "pcaps", "spool", "token")} | paths
+        hook = {"url": "http://127.0.0.1:9", "token_file": paths["token"]}
+        return Config().replace(
+            snapshots={"directory": paths["kept"]},
+            alerts={"pcap": {"directory": paths["pcaps"]}, "webhooks": {"chat": hook}},
+            fleet={"url": "http://127.0.0.1:9", "spool": paths["spool"]},
+        )
+
+    (tmp_path / "token").write_text("secret")
+    check_outputs(config())
+    bad = config(**{spoiled: tmp_path / "token/below"})
+    with pytest.raises(SketchmonError) as checked:
+        check_outputs(bad)
+    assert [path.name for path in tmp_path.iterdir()] == ["token"]
+    with pytest.raises(SketchmonError) as made:
+        Agent(bad)
+    assert repr(checked.value) == repr(made.value)
 
 
 def aged(path, hours):

@@ -19,7 +19,7 @@ from sketchmon.config import Config
 from sketchmon.config.alerts import PcapSettings
 from sketchmon.config.window import SECOND_NS
 from sketchmon.decode.decoder import Decoder
-from sketchmon.errors import ConfigError, SketchmonError
+from sketchmon.errors import ConfigError, SketchmonError, SnapshotError
 from sketchmon.outputs.outbox import Outbox
 from sketchmon.windows.alert import Alert
 from sketchmon.windows.fingerprint import fingerprint
@@ -59,14 +59,19 @@ class AlertPcaps:
         self._lock = threading.Lock()
 
     @staticmethod
-    def check(config: Config) -> None:
+    def check(config: Config, *, create: bool = False) -> None:
+        """Raises ConfigError if packets cannot be saved in the folder, which is made only with `create`."""
         if directory := config.alerts.pcap.directory:
+            from sketchmon.snapshots.files import check_directory
+
             try:
-                Path(directory).mkdir(parents=True, exist_ok=True)
+                check_directory(directory, "packets")
+                if create:
+                    Path(directory).mkdir(parents=True, exist_ok=True)
+            except SnapshotError as error:
+                raise ConfigError(f"alerts.pcap.directory: {error}") from None
             except OSError as error:
                 raise ConfigError(f"alerts.pcap.directory: {directory}: {error.strerror}") from None
-            if not os.access(directory, os.W_OK | os.X_OK):
-                raise ConfigError(f"alerts.pcap.directory: {directory}: Permission denied")
 
     def reconfigure(self, config: Config) -> None:
         with self._lock:

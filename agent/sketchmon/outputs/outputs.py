@@ -21,6 +21,20 @@ LAST_SEND_S, SEND_PATIENCE_S = 2.0, 5.0
 SNAPSHOTS_DELETED = Metric("sketchmon_snapshots_deleted_total", "Snapshots deleted for their age or size.")
 
 
+def check_outputs(config: Config) -> None:
+    """Raises what an agent would raise for outputs that it cannot use, but makes no folder and starts nothing."""
+    if config.snapshots.directory:
+        from sketchmon.snapshots.files import check_directory
+
+        check_directory(config.snapshots.directory)
+    AlertPcaps.check(config)
+    Delivery.check(config)
+    if config.fleet.url:
+        from sketchmon.fleet.sender import Sender
+
+        Sender.check(config)
+
+
 class Outputs:
     """Live capture never waits for an output, and only logs its failures. Other traffic can wait, and so loses none."""
 
@@ -51,7 +65,7 @@ class Outputs:
             from sketchmon.snapshots.files import prepare_directory
 
             prepare_directory(config.snapshots.directory)
-        self.pcaps.check(config)
+        self.pcaps.check(config, create=True)
         apply_delivery = self.delivery.prepare(config)
         keeps_sender = self._sender is not None and config.fleet == self._config.fleet
         if config.fleet.url and not keeps_sender:
