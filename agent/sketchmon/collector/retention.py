@@ -8,28 +8,29 @@ from sketchmon.collector.store import Store
 from sketchmon.config.fleet import CollectorSettings
 from sketchmon.snapshots import snapshot
 from sketchmon.snapshots.files import SUFFIX, name_prefix
+from sketchmon.snapshots.pruning import Retention
 
 
 def chores(
     store: Store, settings: CollectorSettings, open_windows: Container[Period], now: float
 ) -> Iterator[Callable[[], object]]:
     """Short steps, between which the store may change: each is chosen just before it runs, the finest first."""
-    retention = settings.retention
+    kept = settings.retention
+    sensors_own = Retention(max_age=kept.sensors)
+    below = {"hours": Retention(max_age=kept.windows), "days": Retention(max_age=kept.hours)}
+    everything = Retention(max_age=kept.days)
     for period in [member for top in store.tops() for member in reversed(list(top.family()))]:
         is_stored = store.periods.get((period.level, *period.span)) is period
         if not is_stored or any(member in open_windows for member in period.family()):
             continue
-        age = now - period.changed
-        if not period.parent and age > retention.days:
+        if not period.parent and everything.is_too_old(period.changed, now):
             yield partial(store.remove, period)
         elif period.level == "windows":
-            if age > retention.sensors and period.file_count > 1 and not period.damaged:
+            if sensors_own.is_too_old(period.changed, now) and period.file_count > 1 and not period.damaged:
                 yield partial(_condense, store, period)
-        elif age > (retention.windows if period.level == "hours" else retention.hours) and (
-            period.children or period.file_count > 1
-        ):
+        elif below[period.level].is_too_old(period.changed, now) and (period.children or period.file_count > 1):
             yield partial(_condense, store, period)
-        elif age > settings.roll_up_after and period.merged_signature != period.signature:
+        elif now - period.changed > settings.roll_up_after and period.merged_signature != period.signature:
             yield partial(store.total, period)
 
 

@@ -1,8 +1,9 @@
-"""Deletes the files that an agent wrote long ago, and never any other."""
+"""Chooses which stored files go, by age, size and count, and deletes an agent's old snapshots."""
 
 import os
 import re
 import time
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -19,6 +20,33 @@ class StoredFile(NamedTuple):
     modified: float
     path: Path
     size: int
+
+
+class Retention(NamedTuple):
+    """How much of a set of files is kept. A limit that is None does not apply.
+
+    It only chooses. Deleting is left to the owner of the files, which knows what else must go with each.
+    """
+
+    max_age: float | None = None  # in seconds since the file last changed
+    max_size: int | None = None  # in bytes, of all files together
+    max_count: int | None = None
+
+    def is_too_old(self, modified: float, now: float) -> bool:
+        return self.max_age is not None and now - modified > self.max_age
+
+    def excess(self, files: Iterable[StoredFile], now: float | None = None) -> Iterator[StoredFile]:
+        """The files that must go. Give those most worth keeping first, which usually means the newest.
+
+        The first always stays, so that a limit smaller than one file does not delete what was just written.
+        """
+        now, size = time.time() if now is None else now, 0
+        for count, file in enumerate(files, 1):
+            size += file.size
+            is_too_much = self.max_size is not None and size > self.max_size
+            is_too_many = self.max_count is not None and count > self.max_count
+            if count > 1 and (is_too_much or is_too_many or self.is_too_old(file.modified, now)):
+                yield file
 
 
 def newest_first(directory: str | Path, pattern: str) -> list[StoredFile]:
@@ -38,16 +66,13 @@ def prune_snapshots(settings: SnapshotSettings, sensor: str, example_name: str) 
     label = example_name.partition("-")[2].rpartition("-")[0]
     name = rf"[0-9]{{8}}T[0-9]{{6}}Z-{re.escape(label)}-[0-9a-f]{{16}}\.snapshot"
     directory, now = settings.directory or "", time.time()
-    deleted = total = 0
+    deleted = 0
     try:
         for file in newest_first(directory, rf"\.{name}\.[0-9a-f]{{8}}\.tmp"):
-            if now - file.modified > STALE_TEMPORARY_S:
+            if Retention(max_age=STALE_TEMPORARY_S).is_too_old(file.modified, now):
                 file.path.unlink(missing_ok=True)
-        for rank, file in enumerate(newest_first(directory, name)):
-            total += file.size
-            too_old = settings.max_age is not None and now - file.modified > settings.max_age
-            too_much = settings.max_size is not None and total > settings.max_size
-            if rank and (too_old or too_much) and _is_one_window_of(sensor, file.path):
+        for file in Retention(settings.max_age, settings.max_size).excess(newest_first(directory, name), now):
+            if _is_one_window_of(sensor, file.path):
                 file.path.unlink(missing_ok=True)
                 deleted += 1
     except OSError as error:
