@@ -7,6 +7,7 @@ from sketchmon import Agent, Config
 from sketchmon.web import history as history_module
 from sketchmon.web.history import History
 from tests.agent.viewing import busy_reports, demo_reports, get, serving
+from tests.fleet.support import Client
 from tests.traffic import DEMO
 
 
@@ -53,3 +54,21 @@ def test_a_noisy_rule_crowds_out_only_its_own_alerts_and_they_are_counted_once(m
     timeline = history.timeline()
     assert [alert["rule"] for alert in timeline["alerts"]] == ["HostScan", "PortScan", *["Noisy"] * 8]
     assert timeline["alerts_omitted"] == 22
+
+
+def test_an_agent_chooses_windows_by_time_and_sensor_and_says_that_it_cannot_join_them():
+    reports = demo_reports()
+    with serving(reports) as (server, _):
+        client = Client(server.url)
+        assert client.windows(start=reports[1]["start"], end=reports[3]["start"]) == reports[1:3]
+        assert client.windows(end=reports[3]["start"], last=1) == reports[2:3]
+        assert client.windows(start=reports[-1]["end"]) == client.windows(sensor="another") == []
+        assert client.windows(sensor="head", window="1m", top=5000) == reports
+        for length in ("1h", "all"):
+            status, cause = client.ask(f"/api/v1/windows?window={length}")
+            assert (status, "cannot be joined; ask a collector" in cause) == (400, True)
+
+
+def test_an_agent_gives_ten_windows_unless_it_is_asked_for_a_range():
+    with serving(busy_reports(12)) as (server, _):
+        assert [len(Client(server.url).windows(**query)) for query in ({}, {"top": 1}, {"start": 0})] == [10, 10, 12]

@@ -339,7 +339,7 @@ def test_an_agent_refuses_an_answer_past_its_limit(monkeypatch):
         agent.flush()
         size = len(Client(agent.url).ask("/api/v1/windows")[1]) - len("[]")
         for most, status in ((size, 200), (size - 1, 400)):
-            monkeypatch.setattr("sketchmon.web.history_routes.MAX_ANSWER_BYTES", most)
+            monkeypatch.setattr("sketchmon.web.history.MAX_ANSWER_BYTES", most)
             assert Client(agent.url).ask("/api/v1/windows")[0] == status
 
 

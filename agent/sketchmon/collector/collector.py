@@ -9,12 +9,10 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple, Self
 
-import msgspec
-
 from sketchmon.collector.alerting import FleetPublisher, identities
-from sketchmon.collector.history import Group, Question, StoreHistory
+from sketchmon.collector.history import StoreHistory
 from sketchmon.collector.inspection import Inspector
-from sketchmon.collector.page import Listing, PageHistory
+from sketchmon.collector.page import StoreView
 from sketchmon.collector.period import Period
 from sketchmon.collector.retention import chores
 from sketchmon.collector.sensors import Sensors
@@ -25,11 +23,11 @@ from sketchmon.fleet.protocol import RESULTS, NotTaken
 from sketchmon.fleet.sender import Sender
 from sketchmon.metrics.metrics import Metric, Sample
 from sketchmon.metrics.window_metrics import total_samples
-from sketchmon.monitors.monitor import Json
 from sketchmon.monitors.monitor_set import SketchSettings
 from sketchmon.outputs.delivery import Delivery
 from sketchmon.snapshots import snapshot
 from sketchmon.snapshots.files import naming, read_bytes
+from sketchmon.web.state import State
 from sketchmon.windows.alert import Alert
 from sketchmon.windows.counts import PARTIAL, Counts
 from sketchmon.windows.window import Window
@@ -65,8 +63,6 @@ class Collector:
             raise ConfigError("a collector needs --store, or fleet.collector.store")
         root = Path(self._settings.store)
         self.publisher = FleetPublisher(config)
-        self.state = self.publisher.show()
-        self.state.history = self._page = PageHistory(self._listing)
         self.publisher.alert_listeners += [on_alert] if on_alert else []
         self._delivery = Delivery(config, self.publisher)
         self._inspector = Inspector(config)
@@ -80,6 +76,8 @@ class Collector:
             self._inspector.check_store(self._store)
             self._sensors = Sensors(self._settings, root / ".state" / "sensors.json")
             self._history = StoreHistory(self._store, self._inspector.settings, self._missing)
+            self._page = StoreView(self._history, self._lock, lambda report: self.state.names.add_to(report))
+            self.state: State = self.publisher.show(self._page)
             self._resume()
             forwarding = config.replace(fleet={"spool": config.fleet.spool or root / ".spool"})
             with self._lock:
@@ -104,14 +102,6 @@ class Collector:
 
     def count(self, result: str) -> None:
         self._results[result] += 1
-
-    def windows(self, question: Question) -> Iterator[bytes]:
-        """Reports in JSON, oldest first. Snapshots can arrive between any two."""
-        with self._lock:
-            plan = self._history.plan(question)
-        for group in plan:
-            if report := self._report(group, question):
-                yield msgspec.json.encode(report)
 
     def reload(self, config: Config) -> None:
         """Take other rules and receivers, or raise ConfigError and keep the present ones."""
@@ -160,25 +150,6 @@ class Collector:
 
     def __exit__(self, *_: object) -> None:
         self.close()
-
-    def _report(self, group: Group, question: Question) -> Json | None:
-        with self._lock:
-            report = self._history.answer(group, question)
-            return report and self.state.names.add_to(report)
-
-    def _listing(self, last: int) -> Listing:
-        question = Question(last)
-        with self._lock:
-            listed = [(group, group.periods[0]) for group in self._history.plan(question)]
-            return [
-                # A report also holds the changes since the window before it.
-                (
-                    (_version(period), _version(self._store.neighbour(period, -1))),
-                    partial(self._report, group, question),
-                )
-                for group, period in listed
-                if _version(period)
-            ]
 
     def _take(self, data: bytes, skew: float | None) -> str:
         header = self._inspector.header(data)
@@ -331,13 +302,6 @@ class Collector:
                 with naming(period.folder / name):
                     self._sender.put_bytes(read_bytes(period.folder / name))
             return sum(map(len, pieces.values())) == len(wanted)
-
-
-def _version(period: Period | None) -> tuple[object, ...] | None:
-    """Changes when a window closes again, or a roll-up grows. None until a window has closed."""
-    if period is None or (period.closed is None and period.level == "windows"):
-        return None
-    return period.level, *period.span, period.closed or period.signature
 
 
 def _as_judged(total: Window, period: Period) -> Window:

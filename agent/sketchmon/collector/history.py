@@ -2,35 +2,24 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import msgspec
 import zstandard
 
 from sketchmon.collector.period import Period, joined_alerts
 from sketchmon.collector.store import Contents, Store, joined
-from sketchmon.errors import SketchmonError
 from sketchmon.monitors.monitor import Json
 from sketchmon.monitors.monitor_set import MonitorSet, SketchSettings
 from sketchmon.reports.lists import shortened
+from sketchmon.web.questions import BadQuestion, Question
 from sketchmon.windows.counts import PARTIAL
 from sketchmon.windows.window import Window
 
 SAVED_TOP = 20
-MAX_WINDOWS, MAX_MERGES = 3000, 500  # for one question
-
-
-class Question(NamedTuple):
-    last: int | None = None
-    start_ns: int = 0
-    end_ns: int = 2**64
-    sensor: str | None = None
-    length_ns: int | Literal["all"] | None = None
-    top: int = 10
-
-    @property
-    def suits_saved_reports(self) -> bool:
-        return self.sensor is None and self.top <= SAVED_TOP
+DEFAULT_LAST = 1440
+MAX_WINDOWS, MAX_MERGES, MAX_TOP = 3000, 500, 1000  # for one question
+_REPORT_VERSION = 2  # a saved report of another version is made anew
 
 
 class Group(NamedTuple):
@@ -40,16 +29,15 @@ class Group(NamedTuple):
     periods: list[Period]
 
 
-class TooMuch(SketchmonError):
-    """A question would take too long to answer."""
-
-
 class StoreHistory:
     def __init__(self, store: Store, settings: SketchSettings, missing: Callable[[Period], frozenset[str]]) -> None:
         self._store, self._settings, self._missing = store, settings, missing
 
     def plan(self, question: Question) -> list[Group]:
-        """Oldest first."""
+        """The windows of the answer, oldest first. Raises BadQuestion if it would take too long."""
+        if question.top > MAX_TOP:
+            raise BadQuestion(f"top: must be at most {MAX_TOP}, not {question.top}")
+        question = question.with_default_last(DEFAULT_LAST if _suits_saved_reports(question) else MAX_MERGES)
         groups: dict[tuple[int, int] | None, list[Period]] = {}
         for top in self._store.tops():
             for period in self._choose(top, question):
@@ -60,7 +48,9 @@ class StoreHistory:
         merges = sum(len(group.periods) for group in plan if not _is_saved(group, question))
         for amount, limit, what in ((len(plan), MAX_WINDOWS, "windows"), (merges, MAX_MERGES, "stored snapshots")):
             if amount > limit:
-                raise TooMuch(f"that takes {amount} {what}, and the limit is {limit}; ask for less time, or window=1h")
+                raise BadQuestion(
+                    f"that takes {amount} {what}, and the limit is {limit}; ask for less time, or window=1h"
+                )
         return plan
 
     def answer(self, group: Group, question: Question) -> Json | None:
@@ -77,7 +67,7 @@ class StoreHistory:
         missing: set[str] = set()
         if question.sensor is None:  # the rules saw the fleet, and not one sensor
             report["alerts"], report["active_alerts"] = joined_alerts(periods)
-            missing = missing.union(*(self._missing(member) for period in periods for member in period.family()))
+            missing = missing.union(*map(self.missing_from, periods))
         report["missing_sensors"] = sorted(missing)
         report["quality"]["partial"] |= bool(missing) or len(periods) < len(group.periods)
         return report
@@ -97,15 +87,27 @@ class StoreHistory:
             path.write_bytes(zstandard.ZstdCompressor(write_checksum=True).compress(content))
         return report
 
+    def missing_from(self, period: Period) -> frozenset[str]:
+        """The sensors that any window in or below a period lacks."""
+        return frozenset().union(*map(self._missing, period.family()))
+
+    def previous(self, period: Period) -> Period | None:
+        """The period that changes are measured against: the one just before, unless it lacks a sensor."""
+        previous = self._store.neighbour(period, -1)
+        return None if previous is None or self.missing_from(previous) else previous
+
     def _signatures(self, period: Period) -> list[int]:
-        return [member.signature for member in (period, self._store.neighbour(period, -1)) if member]
+        return [_REPORT_VERSION, *(member.signature for member in (period, self.previous(period)) if member)]
 
     def _report(self, window: Window | None, span: tuple[int, int], period: Period | None, top: int) -> Json:
         """With `period`, changes are measured against the one before it."""
         if window is None:
             return Window(*span, PARTIAL, MonitorSet(self._settings), frozenset()).report(top)
         shown = Window(*span, window.counts, window.monitors, window.parts)
-        if period and (previous := self._store.neighbour(period, -1)) and (before := self._store.total(previous)):
+        previous = period and self.previous(period)
+        before = self._store.total(previous) if previous else None
+        # Against a window that lacks some of its traffic, everything would seem to have grown.
+        if before and not before.quality.partial:
             shown.before = before.monitors
         return shown.report(top)
 
@@ -134,15 +136,13 @@ class StoreHistory:
 
     def _choose(self, period: Period, question: Question) -> Iterator[Period]:
         """The coarsest periods that give the answer, so that a week takes seven merges."""
-        if period.start_ns >= question.end_ns or max(period.end_ns, period.start_ns + 1) <= question.start_ns:
+        if not question.overlaps(*period.span):
             return
         if question.sensor is not None:
             if self._store.files_of(period, question.sensor):
                 yield period
         elif period.file_count or (
-            question.start_ns <= period.start_ns
-            and period.end_ns <= question.end_ns
-            and (question.length_ns == "all" or _slot(period, question.length_ns))
+            question.contains(*period.span) and (question.length_ns == "all" or _slot(period, question.length_ns))
         ):
             yield period
             return
@@ -159,4 +159,8 @@ def _slot(period: Period, length_ns: int | None) -> tuple[int, int] | None:
 
 
 def _is_saved(group: Group, question: Question) -> bool:
-    return question.suits_saved_reports and [period.span for period in group.periods] == [group.span]
+    return _suits_saved_reports(question) and [period.span for period in group.periods] == [group.span]
+
+
+def _suits_saved_reports(question: Question) -> bool:
+    return question.sensor is None and question.top <= SAVED_TOP

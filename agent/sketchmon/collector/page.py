@@ -1,17 +1,20 @@
-"""The web page's history at a collector, which follows the store, since windows there change and come in any order."""
+"""The store as the API and the web page see it. Unlike an agent's, its windows change and come in any order."""
 
 import threading
 import zlib
 from collections.abc import Callable, Hashable, Iterator
+from contextlib import AbstractContextManager
 from typing import NamedTuple
 
 import msgspec
 
+from sketchmon.collector.history import Group, StoreHistory
+from sketchmon.collector.period import Period
 from sketchmon.monitors.monitor import Json
 from sketchmon.web.history import MAX_BYTES, MAX_WINDOWS, Entry, History, gist
+from sketchmon.web.questions import Question
 
-# For each of the last windows, oldest first: a value that changes when its report does, and what makes that report.
-Listing = list[tuple[Hashable, Callable[[], Json | None]]]
+_FOR_THE_PAGE = Question(last=MAX_WINDOWS)
 
 
 class _Ready(NamedTuple):
@@ -27,13 +30,21 @@ class _Ready(NamedTuple):
         return self.entry.size + len(self.packed_gist)
 
 
-class PageHistory(History):
-    """Windows are packed once, and numbered when a page asks. No number is used again, so a page drops stale ones."""
+class StoreView:
+    """A collector's WindowHistory, for any thread.
 
-    def __init__(self, listing: Callable[[int], Listing]) -> None:
-        super().__init__()
+    The page's windows are packed once, and numbered when a page asks. No number is used twice, so a page drops the
+    windows that have changed since it drew them.
+    """
+
+    def __init__(
+        self, history: StoreHistory, lock: AbstractContextManager[object], named: Callable[[Json], Json]
+    ) -> None:
+        """`lock` guards the store. `named` adds the names of addresses to a report."""
         self.is_stale = True  # whether the store may have changed since it was last listed
-        self._listing, self._shown = listing, History()
+        self.size = 0
+        self._history, self._lock, self._named = history, lock, named
+        self._shown = History()
         self._ready: dict[Hashable, _Ready] = {}
         self._versions: list[Hashable] = []  # of the windows that are shown
         self._preparing: Iterator[bool] | None = None
@@ -42,8 +53,13 @@ class PageHistory(History):
     def __len__(self) -> int:
         return len(self._ready)
 
-    def add(self, report: Json) -> None:
-        self.added += 1
+    def windows(self, question: Question) -> Iterator[bytes]:
+        """The store is locked for one window at a time, so snapshots can arrive between any two."""
+        with self._lock:
+            plan = self._history.plan(question)
+        for group in plan:
+            if report := self._report(group, question):
+                yield msgspec.json.encode(report)
 
     def find(self, number: int) -> Entry | None:
         return self._shown.find(number)
@@ -79,9 +95,9 @@ class PageHistory(History):
     def _gather(self, ready: dict[Hashable, _Ready]) -> Iterator[bool]:
         """Fills `ready`, newest first, while there is room. Two threads at once may repeat work, but spoil none."""
         size = 0
-        for version, make_report in reversed(self._listing(MAX_WINDOWS)):
+        for version, group in reversed(self._listing()):
             if not (window := self._ready.get(version)):
-                if not (report := make_report()):
+                if not (report := self._report(group, _FOR_THE_PAGE)):
                     continue
                 window = self._ready[version] = _Ready.of(report)
                 yield True
@@ -89,3 +105,26 @@ class PageHistory(History):
                 break
             ready[version], size = window, size + window.size
         self._ready, self.size = dict(ready), size
+
+    def _report(self, group: Group, question: Question) -> Json | None:
+        with self._lock:
+            report = self._history.answer(group, question)
+            return report and self._named(report)
+
+    def _listing(self) -> list[tuple[Hashable, Group]]:
+        """The page's windows, oldest first, each with a value that changes when its report does."""
+        listing: list[tuple[Hashable, Group]] = []
+        with self._lock:
+            for group in self._history.plan(_FOR_THE_PAGE):
+                period = group.periods[0]
+                if version := _version(period):
+                    # A report also holds the changes since the window before it.
+                    listing.append(((version, _version(self._history.previous(period))), group))
+        return listing
+
+
+def _version(period: Period | None) -> tuple[object, ...] | None:
+    """Changes when a window closes again, or a roll-up grows. None until a window has closed."""
+    if period is None or (period.closed is None and period.level == "windows"):
+        return None
+    return period.level, *period.span, period.closed or period.signature

@@ -2,18 +2,14 @@
 
 import contextlib
 import math
-import re
 import time
 from collections.abc import Callable, Iterable
-from datetime import UTC, datetime
 from http import HTTPStatus
-from typing import Any, Self
+from typing import Self
 
 from sketchmon.collector.collector import Collector
-from sketchmon.collector.history import MAX_MERGES, Question, TooMuch
 from sketchmon.config import Config
-from sketchmon.config.values import parse_count, quote, split_address
-from sketchmon.config.window import nanoseconds, parse_window_length
+from sketchmon.config.values import split_address
 from sketchmon.errors import ConfigError
 from sketchmon.fleet.protocol import CLOCK_HEADER, RESULT_HEADER, RESULTS, SNAPSHOTS_PATH, NotTaken
 from sketchmon.fleet.transport import require_nats
@@ -22,8 +18,6 @@ from sketchmon.net.credentials import is_loopback
 from sketchmon.net.server import Refusal, Request, Response, Server
 from sketchmon.web.routes import common_routes
 from sketchmon.windows.alert import Alert
-
-DEFAULT_LAST, MAX_TOP = 1440, 1000
 
 
 class Service:
@@ -54,7 +48,7 @@ class Service:
                 consumer = stack.enter_context(contextlib.closing(Consumer(settings, collector.take)))
                 self._samplers.append(consumer.samples)
             routes = common_routes(collector.state, self.samples, lambda: collector.problem, lambda: None)
-            routes |= {("POST", SNAPSHOTS_PATH): self._post, ("GET", "/api/v1/windows"): self._list}
+            routes["POST", SNAPSHOTS_PATH] = self._post
             self._server = stack.enter_context(contextlib.closing(Server(settings.listen, routes, settings)))
             self._stack = stack.pop_all()
 
@@ -98,56 +92,3 @@ class Service:
             result, message = "too_large", f"{refusal} (fleet.collector.max_body_size)"
             self.collector.count(result)
         return Response.text(RESULTS[result], message)._replace(headers=((RESULT_HEADER, result),))
-
-    def _list(self, request: Request) -> Response:
-        try:
-            return Response(b"[%b]" % b",".join(self.collector.windows(_question(request.query))), "application/json")
-        except TooMuch as error:
-            raise Refusal(HTTPStatus.BAD_REQUEST, str(error)) from None
-
-
-def _question(query: dict[str, str]) -> Question:
-    fields: dict[str, Any] = {}
-    for name, text in query.items():
-        if name not in _PARAMETERS:
-            raise Refusal(HTTPStatus.BAD_REQUEST, f"unknown parameter {quote(name)}; there is {', '.join(_PARAMETERS)}")
-        field, parse = _PARAMETERS[name]
-        try:
-            fields[field] = parse(text)
-        except ValueError as error:
-            raise Refusal(HTTPStatus.BAD_REQUEST, f"{name}: {error}") from None
-    question = Question(**fields)
-    if query.keys() & {"last", "start", "end"}:
-        return question
-    return question._replace(last=DEFAULT_LAST if question.suits_saved_reports else MAX_MERGES)
-
-
-def _parse_time(text: str) -> int:
-    if re.fullmatch(r"[0-9]{1,11}(\.[0-9]{1,9})?", text):
-        return nanoseconds(float(text))
-    try:
-        moment = datetime.fromisoformat(re.sub(r"(T.+) ", r"\1+", text))  # an unescaped + arrives as a space
-        return nanoseconds(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp())
-    except (ValueError, OverflowError):
-        raise ValueError(f"expected a time such as 2026-01-01T00:00:00Z or 1767225600, not {quote(text)}") from None
-
-
-def _parse_length(text: str) -> int | str:
-    length = parse_window_length(text)
-    return length if length == "all" else nanoseconds(length)
-
-
-def _parse_top(text: str) -> int:
-    if (top := parse_count(text)) > MAX_TOP:
-        raise ValueError(f"must be at most {MAX_TOP}, not {top}")
-    return top
-
-
-_PARAMETERS: dict[str, tuple[str, Callable[[str], object]]] = {
-    "last": ("last", parse_count),
-    "start": ("start_ns", _parse_time),
-    "end": ("end_ns", _parse_time),
-    "sensor": ("sensor", str),
-    "window": ("length_ns", _parse_length),
-    "top": ("top", _parse_top),
-}

@@ -13,6 +13,7 @@ from sketchmon.windows.sequence import WindowSequence
 from sketchmon.windows.window import Window
 
 if TYPE_CHECKING:
+    from sketchmon.web.history import WindowHistory
     from sketchmon.web.state import State
 
 ALERT = Metric("sketchmon_alert", "1 for each alert that is firing.")
@@ -37,10 +38,11 @@ class Publisher:
         self._sequence = WindowSequence(config.window)
         self._fired = no_alerts(config)
 
-    def show(self) -> "State":
+    def show(self, history: "WindowHistory | None" = None) -> "State":
+        """Begins to keep the gauges, and a history in memory unless another is given."""
         from sketchmon.web.state import State
 
-        self.state = self.state or State(self.config)
+        self.state = self.state or State(self.config, history)
         return self.state
 
     def reconfigure(self, config: Config) -> None:

@@ -4,14 +4,18 @@ import math
 import threading
 import zlib
 from collections import deque
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple, Protocol
 
 import msgspec
 
 from sketchmon.monitors.monitor import Json
+from sketchmon.reports.lists import shortened
 from sketchmon.reports.shortfalls import shortfalls
+from sketchmon.web.questions import BadQuestion, Question, parse_time
 
 MAX_WINDOWS, MAX_BYTES = 1440, 32 << 20
+DEFAULT_LAST, MAX_ANSWER_BYTES = 10, 64 << 20
 MAX_EPISODES = 1000
 NAMED_SENSORS = 20
 _OF_ALERTS = ("rule", "key", "figure", "dimension", "severity", "summary", "resolved", "explained_by", "names")
@@ -39,9 +43,34 @@ class Entry(NamedTuple):
     def size(self) -> int:
         return len(self.outline) + len(self.packed)
 
+    @property
+    def span(self) -> tuple[int, int]:
+        outline = msgspec.json.decode(self.outline)
+        return parse_time(outline["start"]), parse_time(outline["end"])
+
     def report(self) -> Json:
         report: Json = msgspec.json.decode(zlib.decompress(self.packed))
         return report
+
+
+class WindowHistory(Protocol):
+    """What the API and the page need of past windows. An agent answers from memory, a collector from its store."""
+
+    def windows(self, question: Question) -> Iterator[bytes]:
+        """Each window's report in JSON, oldest first. Raises BadQuestion if the question cannot be answered."""
+
+    def timeline(self, first: int = 0) -> Json:
+        """What the page draws, without the windows before number `first`, which it has."""
+
+    def find(self, number: int) -> Entry | None:
+        """The window that has this number in the timeline."""
+
+    def __len__(self) -> int:
+        """How many windows the page can show."""
+
+    @property
+    def size(self) -> int:
+        """The bytes of memory that those take."""
 
 
 def gist(report: Json) -> Json:
@@ -106,7 +135,7 @@ class SensorNames:
 
 
 class History:
-    """The latest windows. One thread adds them, and any may read."""
+    """A WindowHistory of the latest windows, in memory. One thread adds them, and any may read."""
 
     def __init__(self, max_windows: int = MAX_WINDOWS, max_bytes: int = MAX_BYTES) -> None:
         self.added = self.size = 0
@@ -136,11 +165,35 @@ class History:
         with self._lock:
             return list(self._entries)[max(len(self._entries) - count, 0) :]
 
+    def windows(self, question: Question) -> Iterator[bytes]:
+        """Only reports are kept, without their sketches, so windows can be chosen but not joined."""
+        question = question.with_default_last(DEFAULT_LAST)
+        chosen: deque[Entry] = deque()
+        for entry in reversed(self.last(self._max_windows)):
+            if len(chosen) == question.last:
+                break
+            if question.overlaps(*entry.span) and (
+                question.sensor is None or entry.report()["sensors"] == [question.sensor]
+            ):
+                chosen.appendleft(entry)
+        size = 0
+        for entry in chosen:
+            start_ns, end_ns = entry.span
+            if question.length_ns not in (None, end_ns - start_ns):
+                raise BadQuestion(
+                    "window: an agent keeps only the reports of its windows, which cannot be joined; "
+                    "ask a collector, or run sketchmon merge --window on its snapshots"
+                )
+            report = msgspec.json.encode(shortened(entry.report(), question.top))
+            size += len(report)
+            if size > MAX_ANSWER_BYTES:
+                raise BadQuestion(f"the answer would exceed {MAX_ANSWER_BYTES >> 20} MiB; lower last or top")
+            yield report
+
     def find(self, number: int) -> Entry | None:
         return next((entry for entry in self.last(self._max_windows) if entry.id == number), None)
 
     def timeline(self, first: int = 0) -> Json:
-        """What the page draws, without the windows before number `first`, which it has."""
         with self._lock:
             oldest = self._entries[0].id if self._entries else 0
             return {

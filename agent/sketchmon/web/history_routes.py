@@ -10,60 +10,51 @@ import msgspec
 from sketchmon.config.values import parse_count
 from sketchmon.net.server import Handler, Refusal, Request, Response
 from sketchmon.reports.lists import shortened
-from sketchmon.web.history import History
+from sketchmon.web.history import WindowHistory
 from sketchmon.web.page import page_html
+from sketchmon.web.questions import BadQuestion, Question, parse_parameters
 
-DEFAULT_LAST, DEFAULT_TOP = 10, 10
-MAX_ANSWER_BYTES = 64 << 20
+PAGE_TOP = 10
 
 
-def history_routes(history: History) -> dict[tuple[str, str], Handler]:
+def history_routes(history: WindowHistory) -> dict[tuple[str, str], Handler]:
     run = secrets.token_hex(8)  # windows are numbered from the start, so the page must notice a restart
 
     def page(_: Request) -> Response:
         return Response(page_html(None), "text/html; charset=utf-8")
 
     def windows(request: Request) -> Response:
-        query = _counts(request, last=DEFAULT_LAST, top=DEFAULT_TOP)
-        reports, size = [], 0
-        for entry in history.last(query["last"]):
-            reports.append(msgspec.json.encode(shortened(entry.report(), query["top"])))
-            if (size := size + len(reports[-1])) > MAX_ANSWER_BYTES:
-                cause = f"the answer would exceed {MAX_ANSWER_BYTES >> 20} MiB; lower last or top"
-                raise Refusal(HTTPStatus.BAD_REQUEST, cause)
-        return _json([msgspec.Raw(report) for report in reports])
+        reports = history.windows(Question.parse(request.query))
+        return Response(b"[%b]" % b",".join(reports), "application/json")
 
     def timeline(request: Request) -> Response:
-        return _json({"run": run, **history.timeline(_counts(request, first=0)["first"])})
+        return _json({"run": run, **history.timeline(_number(request, "first"))})
 
     def window(request: Request) -> Response:
-        entry = history.find(_counts(request, id=0)["id"])
+        entry = history.find(_number(request, "id"))
         if entry is None:
             return Response.text(HTTPStatus.NOT_FOUND, "that window is not in the history")
-        return _json(shortened(entry.report(), DEFAULT_TOP))
+        return _json(shortened(entry.report(), PAGE_TOP))
 
     handlers = {"/": page, "/api/v1/windows": windows, "/page/timeline": timeline, "/page/window": window}
     return {("GET", path): functools.partial(_answer, handler) for path, handler in handlers.items()}
 
 
 def _answer(handler: Handler, request: Request) -> Response:
-    response = handler(request)
+    try:
+        response = handler(request)
+    except BadQuestion as error:
+        raise Refusal(HTTPStatus.BAD_REQUEST, str(error)) from None
     headers = (("Cache-Control", "no-store"), ("Vary", "Accept-Encoding"))
     if "gzip" in request.header("Accept-Encoding").replace(",", " ").split():
         return response._replace(body=gzip.compress(response.body, 3), headers=(*headers, ("Content-Encoding", "gzip")))
     return response._replace(headers=headers)
 
 
-def _counts(request: Request, **counts: int) -> dict[str, int]:
-    """The query's values, in place of the defaults."""
-    for name, text in request.query.items():
-        if name not in counts:
-            raise Refusal(HTTPStatus.BAD_REQUEST, f"unknown parameter {name!r}; there is {', '.join(counts)}")
-        try:
-            counts[name] = parse_count(text)
-        except ValueError as error:
-            raise Refusal(HTTPStatus.BAD_REQUEST, f"{name}: {error}") from None
-    return counts
+def _number(request: Request, name: str) -> int:
+    """The value of a request's only parameter, or 0."""
+    number: int = parse_parameters(request.query, {name: parse_count}).get(name, 0)
+    return number
 
 
 def _json(value: object) -> Response:

@@ -11,7 +11,7 @@ from sketchmon.metrics.window_metrics import SERIES_OMITTED, report_samples
 from sketchmon.monitors.monitor import Json
 from sketchmon.reports.lists import key_lists
 from sketchmon.reports.names import Names
-from sketchmon.web.history import History
+from sketchmon.web.history import History, WindowHistory
 from sketchmon.windows.window import Window
 
 HISTORY_TOP = 20
@@ -27,8 +27,11 @@ _log = logging.getLogger(__name__)
 class State:
     """Written by one thread and read by any: it only ever swaps in finished values."""
 
-    def __init__(self, config: Config) -> None:
-        self.history = History()
+    def __init__(self, config: Config, history: WindowHistory | None = None) -> None:
+        """Without a `history` that is kept elsewhere, as a collector's is in its store, it keeps one in memory."""
+        self._in_memory = History()
+        self.history: WindowHistory = self._in_memory if history is None else history
+        self.closed_windows = 0
         self.names = Names(config.names)
         self._settings = config.prometheus
         self._window_samples: list[Sample] = []
@@ -44,12 +47,15 @@ class State:
             names.failures, self.names = self.names.failures, names
 
     def post(self, window: Window) -> None:
+        """Makes it the window that the gauges show."""
         report = self.names.add_to(window.report(max(self._settings.top, HISTORY_TOP)))
         self._window_samples = window_samples(report, self._settings)
-        self.history.add(report)
+        if self.history is self._in_memory:
+            self._in_memory.add(report)
+        self.closed_windows += 1
 
     def samples(self) -> Iterator[Sample]:
-        yield WINDOWS(self.history.added)
+        yield WINDOWS(self.closed_windows)
         yield HISTORY_WINDOWS(len(self.history))
         yield HISTORY_BYTES(self.history.size)
         yield NAME_FAILURES(self.names.failures)
