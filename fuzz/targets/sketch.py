@@ -1,4 +1,4 @@
-"""Loads a sketch of any family, asks it everything, updates it, merges it, and asks again."""
+"""Loads a sketch of any family, asks it everything, aligns it with others, updates and merges it, and asks again."""
 
 import functools
 import inspect
@@ -9,12 +9,13 @@ import numpy as np
 import streamsketch
 from fuzz.checks import refusal
 from fuzz.mutations import changed_sketch as mutate
-from streamsketch import FormatError, SketchError
+from streamsketch import FormatError, MismatchError, SketchError
 
 __all__ = ["mutate", "run", "seeds"]
 
 MAX_MEMORY = 8 << 20
-_NUMBERS = np.random.default_rng(0).zipf(1.3, 1500) % 3000
+# More keys than a turnstile sketch can list or peel, so that it stores its counters.
+_NUMBERS = np.concatenate([np.random.default_rng(0).zipf(1.3, 1500) % 3000, np.arange(4500)])
 _PAIRS = np.random.default_rng(1).integers(0, 12, (200, 2))
 _KEYS, _POINTS = _NUMBERS[:200], np.random.default_rng(2).normal(size=(60, 2))
 
@@ -64,6 +65,7 @@ FAMILIES = {
 }
 _NO_QUERIES = {
     "adopt_sample",
+    "aligned_with",
     "new_sample",
     "update",
     "update_and_sample",
@@ -74,6 +76,7 @@ _NO_QUERIES = {
     "copy",
     "to_bytes",
 }
+# The answers recorded in tests/sketches/stored were given to these, so add to them but change none.
 _ARGUMENTS = {
     "key": 1,
     "keys": np.arange(4),
@@ -94,14 +97,15 @@ _ARGUMENTS = {
 
 
 def seeds(*families):
-    stored = []
-    for name in families or FAMILIES:
-        family, (parameters, stream) = getattr(streamsketch, name), FAMILIES[name]
-        for count in (0, 3, len(stream)):
-            sketch = family(**parameters) if isinstance(parameters, dict) else family(*parameters)
-            _update(sketch, stream[:count])
-            stored.append(sketch.to_bytes())
-    return stored
+    return [example(name, count).to_bytes() for name in families or FAMILIES for count in (0, 3, None)]
+
+
+def example(name, count=None):
+    """A small sketch of a family, with the first `count` updates of its stream, or all."""
+    family, (parameters, stream) = getattr(streamsketch, name), FAMILIES[name]
+    sketch = family(**parameters) if isinstance(parameters, dict) else family(*parameters)
+    _update(sketch, stream[:count])
+    return sketch
 
 
 def run(data):
@@ -112,12 +116,14 @@ def run(data):
 
 
 def _use(sketch, twin):
-    _ask(sketch, twin)
+    answers(sketch, twin)
+    for neighbour in _neighbours(type(sketch)):
+        _align(sketch, neighbour)
     with suppress(SketchError):
         _update(sketch, FAMILIES[type(sketch).__name__][1][:40])
     with suppress(SketchError):
         sketch.merge(twin)
-    _ask(sketch, twin)
+    answers(sketch, twin)
     with suppress(SketchError):
         sketch.copy().to_bytes()
     return True
@@ -129,11 +135,53 @@ def _update(sketch, keys):
     sketch.update(keys, weights if columns == 1 else (weights,) * columns)
 
 
-def _ask(sketch, other):
-    arguments = _ARGUMENTS | {"self": sketch, "other": other}
-    for query, needed in _queries(type(sketch)):
-        with suppress(SketchError):
-            query(*map(arguments.__getitem__, needed))
+def _align(sketch, other):
+    """Aligning changes neither sketch, and gives two that load and that only an overflow can keep from merging."""
+    before = sketch.to_bytes(), other.to_bytes()
+    try:
+        ours, theirs = sketch.aligned_with(other)
+    except SketchError:
+        return
+    assert (sketch.to_bytes(), other.to_bytes()) == before
+    assert ours.parameters == theirs.parameters == other.aligned_with(sketch)[0].parameters
+    for aligned, original in ((ours, sketch), (theirs, other)):
+        if aligned is not original:
+            try:
+                answers(streamsketch.from_bytes(aligned.to_bytes()), other)
+            except FormatError as error:  # which the caller would take for a refusal of the input
+                raise AssertionError(f"a converted sketch does not load: {error}") from error
+    try:
+        ours.copy().merge(theirs)
+    except MismatchError:
+        raise
+    except SketchError:  # an overflow
+        return
+
+
+@functools.cache
+def _neighbours(family):
+    """Sound sketches to align with: the family's example, and that with one size after another changed."""
+    usual = example(family.__name__)
+    found = [usual]
+    for name in family._CONVERTIBLE:
+        value = getattr(usual, name)
+        for other_value in (value // 2, value * 2 + 1) if isinstance(value, int) else (value / 2,):
+            with suppress(SketchError):
+                neighbour = family(**usual.parameters | {name: other_value})
+                _update(neighbour, FAMILIES[family.__name__][1])
+                found.append(neighbour)
+    return found
+
+
+def answers(sketch, other):
+    """What each public method and property says, or the error with which it refuses."""
+    arguments, found = _ARGUMENTS | {"self": sketch, "other": other}, {}
+    for name, query, needed in _queries(type(sketch)):
+        try:
+            found[name] = query(*map(arguments.__getitem__, needed))
+        except SketchError as error:
+            found[name] = error
+    return found
 
 
 @functools.cache
@@ -144,5 +192,5 @@ def _queries(family):
         query = member.fget if isinstance(member, property) else member
         if inspect.isfunction(query) and not name.startswith("_") and name not in _NO_QUERIES:
             needed = [key for key, each in inspect.signature(query).parameters.items() if each.default is each.empty]
-            found += [(query, needed)] if "self" in needed else []
+            found += [(name, query, needed)] if "self" in needed else []
     return found

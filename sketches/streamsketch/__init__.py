@@ -183,12 +183,16 @@ __all__ = [
 
 
 def from_bytes(data: bytes, *, max_memory: int = MAX_MEMORY_BYTES) -> Sketch:
-    """Load a sketch of any family, unless it would need more than `max_memory` bytes."""
-    name, parameters, state = codec.decode(data)
-    family = __getattr__(name) if name in _MODULES else None
+    """Load a sketch of any family, unless it would need more than `max_memory` bytes.
+
+    Raises `NewerFormatError` for a family or a version that this release does not know, and `FormatError` for
+    bytes that are damaged or wrong.
+    """
+    stored = codec.StoredSketch(data)
+    family = __getattr__(stored.family) if stored.family in _MODULES else None
     if not (isinstance(family, type) and issubclass(family, Sketch)):
-        raise NewerFormatError(f"the sketch family {name!r} is unknown; a later release may have written it")
-    return family._load(parameters, state, max_memory)
+        raise NewerFormatError(f"the sketch family {stored.family!r} is unknown; a later release may have written it")
+    return family._load(stored, max_memory)
 
 
 def __getattr__(name: str) -> Any:

@@ -13,15 +13,22 @@ from numpy.typing import NDArray
 from streamsketch.core.errors import FormatError
 
 MAGIC = b"SSKT"
-VERSION = 1
+VERSION = 1  # that every family starts with; each then counts on by itself, in Sketch.STORED_VERSION
 MAX_HEADER_BYTES = 1 << 20
-_PREFIX = struct.Struct("<4sHI")  # magic, version, length of the header
+_PREFIX = struct.Struct("<4sHI")  # magic, the family's version, length of the header
 _CHECKSUM = struct.Struct("<I")
 _DTYPES = ("u1", "u2", "u4", "u8", "i1", "i2", "i4", "i8", "f8")
 
 Scalar: TypeAlias = bool | int | float | str
 State: TypeAlias = dict[str, Scalar | NDArray[Any]]
 Element = TypeVar("Element", bound=np.generic)
+Fields = TypeVar("Fields", bound=msgspec.Struct)
+
+
+class _HeaderStart(msgspec.Struct, array_like=True):
+    """As much of the header as every version of every family must keep."""
+
+    family: str
 
 
 class _Header(msgspec.Struct, array_like=True, forbid_unknown_fields=True):
@@ -44,6 +51,15 @@ class StateReader:
     def part(self, name: str) -> "StateReader":
         """The fields that `nested(name, ...)` wrote."""
         return StateReader(self._state, f"{self._prefix}{name}.")
+
+    def fields(self, *, without: str | None = None) -> State:
+        """The fields, unchecked, for an upgrade to pass on. `without` names a field or a part to leave out."""
+        own = {
+            name.removeprefix(self._prefix): value
+            for name, value in self._state.items()
+            if name.startswith(self._prefix)
+        }
+        return {name: value for name, value in own.items() if without not in (name, name.partition(".")[0])}
 
     def integer(self, name: str, least: int = -(2**63), most: int = 2**63 - 1) -> int:
         value = self._state.get(self._prefix + name)
@@ -96,47 +112,67 @@ def nested(name: str, state: State) -> State:
     return {f"{name}.{field}": value for field, value in state.items()}
 
 
-def encode(family: str, parameters: dict[str, Scalar], state: State) -> bytes:
+def encode(family: str, parameters: dict[str, Scalar], state: State, version: int = VERSION) -> bytes:
     arrays = {name: _narrowed(value) for name, value in state.items() if isinstance(value, np.ndarray)}
     scalars = {name: value for name, value in state.items() if not isinstance(value, np.ndarray)}
     layout = {name: (array.dtype.str[1:], list(array.shape)) for name, array in arrays.items()}
     header = msgspec.json.encode(_Header(family, parameters, scalars, layout))
     # The first bytes of all elements, then the second bytes: similar bytes in a row compress far better.
     planes = [array.reshape(-1, 1).view(np.uint8).T.tobytes() for array in arrays.values()]
-    body = b"".join([_PREFIX.pack(MAGIC, VERSION, len(header)), header, *planes])
+    body = b"".join([_PREFIX.pack(MAGIC, version, len(header)), header, *planes])
     return body + _CHECKSUM.pack(zlib.crc32(body))
 
 
+class StoredSketch:
+    """Undamaged bytes of a sketch, whose family and version are known.
+
+    The rest is read only by `contents`, because a later release may lay it out in a way that this one cannot parse.
+    """
+
+    def __init__(self, data: bytes) -> None:
+        if len(data) < _PREFIX.size + _CHECKSUM.size or data[:4] != MAGIC:
+            raise FormatError("these bytes are not a sketch")
+        self._body = memoryview(data)[: -_CHECKSUM.size]
+        # The checksum comes first, so that damage to the version is never taken for a later release.
+        if _CHECKSUM.unpack_from(data, len(self._body))[0] != zlib.crc32(self._body):
+            raise FormatError("the sketch is damaged or cut short: its checksum is wrong")
+        _, version, header_length = _PREFIX.unpack_from(data)
+        if version < VERSION:
+            raise FormatError(f"the sketch has version {version}, which no release writes")
+        if header_length > MAX_HEADER_BYTES:
+            raise FormatError(f"the sketch's header of {header_length} bytes is over the limit of {MAX_HEADER_BYTES}")
+        self._header_end = _PREFIX.size + header_length
+        self.version: int = version
+        self.family = self._header(_HeaderStart).family
+
+    def contents(self) -> tuple[dict[str, Scalar], StateReader]:
+        """The parameters and the state, as they were written. Allocates no more than the size of the bytes."""
+        header, body, position = self._header(_Header), self._body, self._header_end
+        state: State = dict(header.scalars)
+        for name, (code, shape) in header.arrays.items():
+            if code not in _DTYPES or len(shape) > 8 or not all(0 <= length < 2**40 for length in shape):
+                raise FormatError(f"the array {name!r} has an impossible type or shape")
+            width, count = int(code[1]), math.prod(shape)
+            if position + width * count > len(body) or math.prod(filter(None, shape)) >= 2**40:
+                raise FormatError(f"the array {name!r} runs past the end of the sketch")
+            planes = np.frombuffer(body, np.uint8, width * count, position).reshape(width, count)
+            state[name] = planes.T.copy().view(code).reshape(shape)
+            position += width * count
+        if position != len(body):
+            raise FormatError("the sketch's length is not what its header says")
+        return header.parameters, StateReader(state)
+
+    def _header(self, fields: type[Fields]) -> Fields:
+        try:
+            return msgspec.json.decode(self._body[_PREFIX.size : self._header_end], type=fields)
+        except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
+            raise FormatError(f"the sketch's header is wrong: {error}") from None
+
+
 def decode(data: bytes) -> tuple[str, dict[str, Scalar], StateReader]:
-    """Family, parameters and state. Allocates no more than the size of `data`."""
-    if len(data) < _PREFIX.size + _CHECKSUM.size or data[:4] != MAGIC:
-        raise FormatError("these bytes are not a sketch")
-    _, version, header_length = _PREFIX.unpack_from(data)
-    if version != VERSION:
-        raise FormatError(f"the sketch has format version {version}; this release reads version {VERSION}")
-    body = memoryview(data)[: -_CHECKSUM.size]
-    if _CHECKSUM.unpack_from(data, len(body))[0] != zlib.crc32(body):
-        raise FormatError("the sketch is damaged or cut short: its checksum is wrong")
-    if header_length > MAX_HEADER_BYTES:
-        raise FormatError(f"the sketch's header of {header_length} bytes is over the limit of {MAX_HEADER_BYTES}")
-    position = _PREFIX.size + header_length
-    try:
-        header = msgspec.json.decode(body[_PREFIX.size : position], type=_Header)
-    except (msgspec.DecodeError, UnicodeDecodeError) as error:
-        raise FormatError(f"the sketch's header is wrong: {error}") from None
-    state: State = dict(header.scalars)
-    for name, (code, shape) in header.arrays.items():
-        if code not in _DTYPES or len(shape) > 8 or not all(0 <= length < 2**40 for length in shape):
-            raise FormatError(f"the array {name!r} has an impossible type or shape")
-        width, count = int(code[1]), math.prod(shape)
-        if position + width * count > len(body) or math.prod(filter(None, shape)) >= 2**40:
-            raise FormatError(f"the array {name!r} runs past the end of the sketch")
-        planes = np.frombuffer(body, np.uint8, width * count, position).reshape(width, count)
-        state[name] = planes.T.copy().view(code).reshape(shape)
-        position += width * count
-    if position != len(body):
-        raise FormatError("the sketch's length is not what its header says")
-    return header.family, header.parameters, StateReader(state)
+    """Family, parameters and state as they were written, whatever the version."""
+    stored = StoredSketch(data)
+    return stored.family, *stored.contents()
 
 
 def _narrowed(array: NDArray[Any]) -> NDArray[Any]:

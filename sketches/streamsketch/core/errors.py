@@ -10,6 +10,8 @@ class MismatchError(SketchError):
         self.field, self.ours, self.theirs = field, ours, theirs
 
     def __str__(self) -> str:
+        if self.ours == self.theirs:  # a family that never merges
+            return f"cannot combine sketches of the {self.field} {self.ours!r}"
         return f"cannot combine sketches whose {self.field} differs: {self.ours!r} and {self.theirs!r}"
 
 

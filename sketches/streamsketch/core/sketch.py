@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from streamsketch.core import codec
 from streamsketch.core.codec import Scalar, State, StateReader
-from streamsketch.core.errors import FormatError, MismatchError, SketchError
+from streamsketch.core.errors import FormatError, MismatchError, NewerFormatError, SketchError
 from streamsketch.core.parameters import MAX_MEMORY_BYTES, format_size
 from streamsketch.core.weights import Weights, WeightsLike
 
@@ -22,9 +22,14 @@ class Sketch(ABC):
 
     A subclass lists its constructor's arguments in `PARAMETERS` and keeps each as an attribute. Its constructor
     checks them, and calls `_check_memory` before it allocates. A sketch is not safe to share between threads.
+
+    A family that changes its parameters or its state raises its `STORED_VERSION` by one, and adds that step to
+    `_upgrade`. So does every family that keeps this one's state inside its own; see `_upgrade_part`.
     """
 
     PARAMETERS: ClassVar[tuple[str, ...]]
+    STORED_VERSION: ClassVar[int] = codec.VERSION
+    _CAN_MERGE: ClassVar[bool] = True
     _CONVERTIBLE: ClassVar[tuple[str, ...]] = ()  # the parameters that `aligned_with` can change; see `_fill_from`
 
     @classmethod
@@ -70,15 +75,18 @@ class Sketch(ABC):
     def aligned_with(self, other: Self) -> tuple[Self, Self]:
         """This sketch and the other, brought to equal parameters so that they can be merged.
 
-        Where a size differs, both get the coarser one. Where the seeds differ and nothing stored depends on them,
-        both get the smaller. The choice is the same whichever of the two is asked; docs/sketches.md lists what each
-        family can convert.
+        Where a size differs, both get the coarser one. (The one exception is a turnstile sketch that cannot shrink,
+        beside a coarser one that still knows all its keys: both get the finer size.) Where the seeds differ and
+        nothing stored depends on them, both get the smaller. The choice is the same whichever of the two is asked;
+        docs/sketches.md lists what each family can convert.
 
         Neither sketch is changed. One that needs no conversion is returned itself, so copy it before merging into it
         if the original must stay. Raises `MismatchError`, naming the family, the parameter or the key type, if the
         two cannot be merged at any size.
         """
         self._check_family(other)
+        if not self._CAN_MERGE:
+            raise MismatchError("family", type(self).__name__, type(other).__name__)
         self._check_equal(other, *(name for name in self.PARAMETERS if name not in self._CONVERTIBLE))
         self._check_key_types(other)
         if self.parameters == other.parameters:
@@ -127,22 +135,31 @@ class Sketch(ABC):
         return twin
 
     def to_bytes(self) -> bytes:
-        return codec.encode(type(self).__name__, self.parameters, self._state())
+        return codec.encode(type(self).__name__, self.parameters, self._state(), self.STORED_VERSION)
 
     @classmethod
     def from_bytes(cls, data: bytes, *, max_memory: int = MAX_MEMORY_BYTES) -> Self:
         """Load what `to_bytes` wrote, unless the sketch would need more than `max_memory` bytes."""
-        family, parameters, state = codec.decode(data)
-        if family != cls.__name__:
-            raise FormatError(f"the bytes hold a sketch of the family {family!r}, not {cls.__name__}")
-        return cls._load(parameters, state, max_memory)
+        stored = codec.StoredSketch(data)
+        if stored.family != cls.__name__:
+            raise FormatError(f"the bytes hold a sketch of the family {stored.family!r}, not {cls.__name__}")
+        return cls._load(stored, max_memory)
 
     @classmethod
-    def _load(cls, parameters: dict[str, Scalar], state: StateReader, max_memory: int) -> Self:
-        if set(parameters) != set(cls.PARAMETERS):
-            raise FormatError(f"the parameters of {cls.__name__} must be {', '.join(cls.PARAMETERS)}")
+    def _load(cls, stored: codec.StoredSketch, max_memory: int) -> Self:
+        if stored.version > cls.STORED_VERSION:
+            raise NewerFormatError(
+                f"the sketch is version {stored.version} of {cls.__name__}, from a later release; "
+                f"this release reads up to version {cls.STORED_VERSION}"
+            )
+        parameters, state = stored.contents()
         token = _memory_limit.set(max_memory)
         try:
+            for version in range(stored.version, cls.STORED_VERSION):
+                parameters, fields = cls._upgrade(version, parameters, state)
+                state = StateReader(fields)
+            if set(parameters) != set(cls.PARAMETERS):
+                raise FormatError(f"the parameters of {cls.__name__} must be {', '.join(cls.PARAMETERS)}")
             sketch = cls(**parameters)
             sketch._restore(state)
         except SketchError as error:
@@ -150,6 +167,27 @@ class Sketch(ABC):
         finally:
             _memory_limit.reset(token)
         return sketch
+
+    @classmethod
+    def _upgrade(
+        cls, version: int, parameters: dict[str, Scalar], state: StateReader
+    ) -> tuple[dict[str, Scalar], State]:
+        """Turn the parameters and state that `version` stored into those that `version + 1` would have.
+
+        Loading calls this once for each version up to `STORED_VERSION`. Both are untrusted: check whatever the step
+        reads, and pass on the rest, from `state.fields()`, for the constructor and `_restore` to check.
+        """
+        raise FormatError(f"there is no upgrade from version {version}")
+
+    @classmethod
+    def _upgrade_part(cls, name: str, version: int, parameters: dict[str, Scalar], whole: StateReader) -> State:
+        """For the `_upgrade` of another family, which keeps a sketch of this one under `nested(name, ...)`.
+
+        A part has no version or parameters of its own in the bytes, so the caller says what they were. Returns the
+        state of the whole, with the part taken from `version` to the next.
+        """
+        _, part = cls._upgrade(version, parameters, whole.part(name))
+        return whole.fields(without=name) | codec.nested(name, part)
 
     def _check_memory(self) -> None:
         needed, limit = self.memory_bytes, _memory_limit.get()

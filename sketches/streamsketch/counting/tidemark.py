@@ -24,6 +24,7 @@ class Tidemark(Sketch):
     """
 
     PARAMETERS = ("copies", "delta", "seed")
+    _CONVERTIBLE = ("copies", "delta")
 
     def __init__(self, copies: int = 127, *, delta: float = 0.01, seed: int = 0) -> None:
         self.copies = whole("copies", copies, 1)
@@ -63,6 +64,9 @@ class Tidemark(Sketch):
 
     def _merge(self, other: Self) -> None:
         np.maximum(self._marks, other._marks, out=self._marks)
+
+    def _fill_from(self, finer: Self) -> None:
+        self._marks = finer._marks[: self.copies].copy()
 
     def _state(self) -> State:
         return {"marks": self._marks}

@@ -21,6 +21,7 @@ class BJKST(Sketch):
     """
 
     PARAMETERS = ("capacity", "seed")
+    _CONVERTIBLE = ("capacity",)
 
     def __init__(self, capacity: int = 8192, *, seed: int = 0) -> None:
         self.capacity = whole("capacity", capacity, 2)

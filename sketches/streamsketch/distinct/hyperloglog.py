@@ -28,6 +28,7 @@ class HyperLogLog(Sketch):
     """
 
     PARAMETERS = ("precision", "exact_keys", "seed")
+    _CONVERTIBLE = ("precision", "exact_keys")
 
     def __init__(self, precision: int = 14, *, exact_keys: int = 1024, seed: int = 0) -> None:
         self.precision = whole("precision", precision, 6, 56)
@@ -77,6 +78,15 @@ class HyperLogLog(Sketch):
         else:
             join_registers(self._registers(), other._seen)
 
+    def _fill_from(self, finer: Self) -> None:
+        if isinstance(finer._seen, HashSample):
+            self._add(finer._seen.hashes)
+            return
+        registers = finer._seen.copy()
+        for precision in range(finer.precision, self.precision, -1):
+            registers = _halved(registers, precision)
+        self._seen = registers
+
     def _state(self) -> State:
         return self._seen.state() if isinstance(self._seen, HashSample) else {"registers": self._seen}
 
@@ -88,6 +98,21 @@ class HyperLogLog(Sketch):
             self._seen.restore(state)
             if not self._seen.complete:
                 raise state.fault("limit", "leaves out some hashes")
+
+
+def _halved(registers: NDArray[np.uint8], precision: int) -> NDArray[np.uint8]:
+    """The registers that the same keys would have given at `precision - 1`.
+
+    The top bit of a register's number becomes the last bit of what is ranked. That changes only the rank of a hash
+    whose ranked bits were all zero: if this bit is zero too, as in the lower half, the rank grows by one.
+    """
+    lower, upper = np.split(registers, 2)
+    top_rank = 65 - precision
+    # Of the two ranks below the new highest, the nearer was not seen, and the other is the old nearer one.
+    raised = (top_rank + 1) << 2 | (lower & 2) >> 1
+    halved = np.where(lower >> 2 == top_rank, raised, lower).astype(np.uint8)
+    join_registers(halved, upper)
+    return halved
 
 
 def _likeliest_count(histogram: list[int], precision: int) -> float:

@@ -42,6 +42,7 @@ class SpreaderSketch(Sketch):
     """
 
     PARAMETERS = ("sample_size", "capacity", "peers_per_key", "seed")
+    _CONVERTIBLE = ("sample_size", "capacity", "peers_per_key")
 
     def __init__(
         self,
@@ -134,6 +135,9 @@ class SpreaderSketch(Sketch):
         hashes = np.concatenate([KeyBatch(keys, self._key_type).hashes(self.seed) for keys in sample.all_keys(words)])
         fresh = PeerLists.of_sample(hashes, keys_at, sample.hashes, sample.limit, self.capacity)
         return self._trimmed(fresh.union(self._lists) if len(self._lists.keys) or self._lists.unlisted else fresh)
+
+    def _check_key_types(self, other: Self) -> None:
+        self._key_type.joined(other._key_type)
 
     def _merge(self, other: Self) -> None:
         self._key_type = self._key_type.joined(other._key_type)

@@ -20,6 +20,7 @@ class CountSketch(CounterRows):
     """
 
     PARAMETERS = ("width", "depth", "delta", "seed")
+    _CONVERTIBLE = ("width", "depth", "delta")
     _WITH_SIGNS = True
 
     def __init__(self, width: int = 4096, depth: int = 5, *, delta: float = 0.01, seed: int = 0) -> None:

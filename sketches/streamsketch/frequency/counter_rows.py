@@ -1,11 +1,12 @@
 from abc import abstractmethod
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from streamsketch.core.codec import State, StateReader
 from streamsketch.core.figure import Figure, Key
+from streamsketch.core.folding import can_fold, folded
 from streamsketch.core.keys import KeyBatch, KeysLike
 from streamsketch.core.parameters import hash_seed, whole
 from streamsketch.core.sketch import LinearSketch
@@ -17,6 +18,7 @@ class CounterRows(LinearSketch):
     """`depth` rows of `width` hashed counters: what CountMin and CountSketch share."""
 
     PARAMETERS: ClassVar[tuple[str, ...]] = ("width", "depth", "seed")
+    _CONVERTIBLE: ClassVar[tuple[str, ...]] = ("width", "depth")
     _WITH_SIGNS: ClassVar[bool]
 
     def __init__(self, width: int, depth: int, seed: int) -> None:
@@ -53,6 +55,14 @@ class CounterRows(LinearSketch):
     def _add(self, other: Self, sign: int) -> None:
         self.total = checked_total(self.total + sign * other.total)
         self.counters += sign * other.counters
+
+    def _shared_parameters(self, other: Self) -> dict[str, Any]:
+        if not can_fold(self.width, other.width):
+            self._check_equal(other, "width")
+        return super()._shared_parameters(other)
+
+    def _fill_from(self, finer: Self) -> None:
+        self.total, self.counters = finer.total, folded(finer.counters[: self.depth], self.width, axis=1)
 
     def _state(self) -> State:
         return {"total": self.total, "counters": self.counters}

@@ -17,6 +17,7 @@ from streamsketch.graphs.edges import Edges, EdgeSketch
 
 class _Matching(EdgeSketch):
     factor: float  # the best matching is at most this many times better
+    _CAN_MERGE = False
 
     def __init__(self, vertices: int) -> None:
         super().__init__(vertices)

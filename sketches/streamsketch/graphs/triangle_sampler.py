@@ -32,6 +32,7 @@ class TriangleSampler(EdgeSketch):
     """
 
     PARAMETERS = ("vertices", "copies", "delta", "seed")
+    _CAN_MERGE = False
 
     def __init__(self, vertices: int = 1024, copies: int = 1 << 18, *, delta: float = 0.01, seed: int = 0) -> None:
         super().__init__(vertices)

@@ -21,6 +21,7 @@ from streamsketch.information.estimator import (
     KeySample,
     estimate_entropy,
     exact_entropy,
+    folded_buckets,
 )
 
 
@@ -35,6 +36,7 @@ class EntropySketch(Sketch):
     """
 
     PARAMETERS = ("sample_size", "buckets", "heavy_keys", "seed")
+    _CONVERTIBLE = ("sample_size", "buckets", "heavy_keys")
 
     def __init__(self, sample_size: int = 8192, buckets: int = 32768, *, heavy_keys: int = 1024, seed: int = 0) -> None:
         self.sample_size = whole("sample_size", sample_size, 2)
@@ -99,14 +101,19 @@ class EntropySketch(Sketch):
             add_to_buckets(self._loads, self._sample.hashes, BUCKET_SHIFT, self._sample.weights)
         return self._loads
 
+    def _check_key_types(self, other: Self) -> None:
+        if self._heavy and other._heavy:
+            self._heavy._check_key_types(other._heavy)
+
     def _merge(self, other: Self) -> None:
+        """Each part also takes one of a larger size, which is all that `aligned_with` needs."""
         total = checked_total(self.total + other.total)
         if self._heavy and other._heavy:
-            self._heavy.merge(other._heavy)
+            self._heavy._merge(other._heavy)
         if other._loads is None:
             self._add(other._sample.hashes, other._sample.weights)
         else:
-            self._loads = self._bucket_loads() + other._loads
+            self._loads = self._bucket_loads() + folded_buckets(other._loads, self.buckets)
             self._sample.merge(other._sample)
         self.total = total
 
@@ -125,5 +132,7 @@ class EntropySketch(Sketch):
             raise state.fault("sample.weights", "exceed the total")
         if not self._sample.complete:
             self._loads = state.array("loads", np.int64, (self.buckets,), 0, self.total)
+            if Weights(self._loads).total > self.total:  # or adding buckets together could overflow
+                raise state.fault("loads", "exceed the total")
         if self._heavy:
             self._heavy._restore(state.part("heavy"))

@@ -39,6 +39,11 @@ def exact_entropy(weights: NDArray[np.int64]) -> float:
     return float((present * np.log2(total / present)).sum() / total) if len(present) else 0.0
 
 
+def folded_buckets(buckets: NDArray[np.int64], count: int) -> NDArray[np.int64]:
+    """The loads that `count` buckets would have had. Both numbers are powers of two, so a hash only loses high bits."""
+    return np.asarray(buckets.reshape(-1, count).sum(axis=0), np.int64)
+
+
 def estimate_entropy(
     buckets: NDArray[np.int64], sample: KeySample, heavy: HeavyKeys | None, seed: int, distinct: Figure | None
 ) -> Figure:

@@ -31,6 +31,7 @@ class AMSMoment(Sketch):
     """
 
     PARAMETERS = ("k", "width", "depth", "delta", "seed")
+    _CAN_MERGE = False
 
     def __init__(self, k: float = 2, width: int = 16384, depth: int = 5, *, delta: float = 0.01, seed: int = 0) -> None:
         self.k = real("k", k, 1, MAX_ORDER)

@@ -1,5 +1,5 @@
 import math
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -28,6 +28,7 @@ class TugOfWar(LinearSketch):
     """
 
     PARAMETERS = ("width", "depth", "delta", "seed")
+    _CONVERTIBLE = ("width", "depth", "delta")
 
     def __init__(self, width: int = 4096, depth: int = 5, *, delta: float = 0.01, seed: int = 0) -> None:
         self.width, self.depth = whole("width", width, 1, 2**128), whole("depth", depth, 1, 255)
@@ -68,6 +69,12 @@ class TugOfWar(LinearSketch):
 
     def _add(self, other: Self, sign: int) -> None:
         self._rows._add(other._rows, sign)
+
+    def _shared_parameters(self, other: Self) -> dict[str, Any]:
+        return self._rows._shared_parameters(other._rows) | {"delta": min(self.delta, other.delta)}
+
+    def _fill_from(self, finer: Self) -> None:
+        self._rows._fill_from(finer._rows)
 
     def _state(self) -> State:
         return self._rows._state()

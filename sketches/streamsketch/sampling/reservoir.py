@@ -28,6 +28,7 @@ class Reservoir(Sketch):
     """
 
     PARAMETERS = ("size", "delta", "seed")
+    _CONVERTIBLE = ("size", "delta")
 
     def __init__(self, size: int = 100, *, delta: float = 0.01, seed: int = 0) -> None:
         self.size = whole("size", size, 1, 2**128)
@@ -82,6 +83,9 @@ class Reservoir(Sketch):
         self.total += weight
         staying = self._held[rng.permutation(len(self._held))[: min(self.size, self.total) - len(entering)]]
         self._held = KeyBatch(rng.permutation(joined_words(staying, entering)), key_type)
+
+    def _check_key_types(self, other: Self) -> None:
+        self._held.type.joined(other._held.type)
 
     def _merge(self, other: Self) -> None:
         if other.total:

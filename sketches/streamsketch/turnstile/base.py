@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from typing import ClassVar, Self, TypeAlias
+from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from streamsketch.core.codec import State, StateReader, nested
-from streamsketch.core.errors import SketchError
+from streamsketch.core.errors import MismatchError, SketchError
+from streamsketch.core.folding import can_fold
 from streamsketch.core.keys import KeyBatch, KeysLike, KeyType, widened
 from streamsketch.core.parameters import hash_seed, whole
 from streamsketch.core.sketch import LinearSketch
@@ -58,6 +59,9 @@ class TurnstileSketch(LinearSketch):
 
     def _count(self, counters: Counters, entries: Entries) -> None:
         """Add entries to the subclass's own counters."""
+
+    def _fold(self, counters: Counters, finer: Counters) -> None:
+        """Set the subclass's own counters from those of a sketch of a larger size."""
 
     def _forget_answers(self) -> None:
         self._recovered: Sample | None = None
@@ -183,6 +187,26 @@ class TurnstileSketch(LinearSketch):
             else:
                 (np.add if sign > 0 else np.subtract)(ours, theirs, out=ours)
         self._take_entries(waiting, sign)
+
+    def _shared_size(self, other: Self, name: str) -> dict[str, Any]:
+        """The parameter `name` for both, where it is the width of counters that fold only by a whole factor."""
+        coarser, finer = sorted((self, other), key=lambda sketch: getattr(sketch, name))
+        if can_fold(getattr(coarser, name), getattr(finer, name)) or finer.is_exact:
+            return {name: getattr(coarser, name)}
+        if not coarser.is_exact:
+            raise MismatchError(name, getattr(self, name), getattr(other, name))
+        return {name: getattr(finer, name)}  # a sketch that knows all its items can be rebuilt at any size
+
+    def _fill_from(self, finer: Self) -> None:
+        self.totals = list(finer.totals)
+        entries, depth = finer._sample()
+        if not depth:
+            self._take_entries(entries, 1)
+            return
+        ours, theirs = self._allocated(), finer._flush()
+        self._levels.add_finer(ours["cells"], finer._levels, theirs["cells"], depth)
+        self._levels.add(ours["cells"], entries)
+        self._fold(ours, theirs)
 
     def _state(self) -> State:
         entries, depth = self._sample()

@@ -1,11 +1,12 @@
 import math
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from streamsketch.core.errors import SketchError
 from streamsketch.core.figure import Figure
+from streamsketch.core.folding import folded
 from streamsketch.core.intervals import DEVIATIONS, deviations_for
 from streamsketch.core.keys import KeysLike
 from streamsketch.core.parameters import fraction, whole
@@ -29,6 +30,7 @@ class TurnstileDistinct(TurnstileSketch):
     """
 
     PARAMETERS = ("width", "key_bytes", "seed")
+    _CONVERTIBLE = ("width",)
 
     def __init__(self, width: int = 32768, *, key_bytes: int = 0, seed: int = 0) -> None:
         super().__init__(key_bytes, seed)
@@ -61,6 +63,12 @@ class TurnstileDistinct(TurnstileSketch):
 
     def _count(self, counters: Counters, entries: Entries) -> None:
         add_fingerprints(counters["fingerprints"], entries.hashes, entries.wrapped_weights[:, 0])
+
+    def _shared_parameters(self, other: Self) -> dict[str, Any]:
+        return super()._shared_parameters(other) | self._shared_size(other, "width")
+
+    def _fold(self, counters: Counters, finer: Counters) -> None:
+        counters["fingerprints"][:] = folded(finer["fingerprints"], self.width, axis=1)
 
 
 def _likeliest_load(used: NDArray[np.intp], width: int) -> tuple[float, float]:

@@ -11,7 +11,7 @@ from streamsketch.core.parameters import fraction, whole
 from streamsketch.core.weights import Weights, WeightsLike
 from streamsketch.frequency.misra_gries import HeavyKeys
 from streamsketch.information._buckets import add_to_buckets
-from streamsketch.information.estimator import BUCKET_SHIFT, KeySample, estimate_entropy, exact_entropy
+from streamsketch.information.estimator import BUCKET_SHIFT, KeySample, estimate_entropy, exact_entropy, folded_buckets
 from streamsketch.turnstile.base import HASHED_BYTES, Counters, TurnstileSketch
 from streamsketch.turnstile.decoded_keys import DecodedKeys
 from streamsketch.turnstile.entries import Entries
@@ -30,6 +30,7 @@ class TurnstileEntropy(TurnstileSketch):
     """
 
     PARAMETERS = ("sample_size", "buckets", "key_bytes", "seed")
+    _CONVERTIBLE = ("sample_size", "buckets")
 
     def __init__(self, sample_size: int = 8192, buckets: int = 65536, *, key_bytes: int = 0, seed: int = 0) -> None:
         super().__init__(key_bytes, seed)
@@ -65,3 +66,6 @@ class TurnstileEntropy(TurnstileSketch):
     def _count(self, counters: Counters, entries: Entries) -> None:
         hashes, weights = entries.items[:, 0].copy(), entries.weights[:, 0].copy()
         add_to_buckets(counters["loads"].view(np.int64), hashes, BUCKET_SHIFT - _DROPPED_BITS, weights)
+
+    def _fold(self, counters: Counters, finer: Counters) -> None:
+        counters["loads"].view(np.int64)[:] = folded_buckets(finer["loads"].view(np.int64), self.buckets)

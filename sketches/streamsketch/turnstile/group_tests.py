@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from streamsketch.core.folding import folded
 from streamsketch.core.keys import KeyBatch, KeyType, distinct_rows
 from streamsketch.turnstile._counters import CODE_DISTANCE, add_to_bits, add_to_row, codewords, places
 from streamsketch.turnstile.base import Counters
@@ -33,6 +34,12 @@ def count_entries(counters: Counters, entries: Entries) -> None:
     for row, buckets, bits in zip(_BUCKET_ROWS, counters["buckets"], counters["bits"], strict=True):
         add_to_row(buckets, row, hashes, weights)
         add_to_bits(bits, row, hashes, weights, codes)
+
+
+def fold_counters(counters: Counters, finer: Counters) -> None:
+    """Set the counters from those of a sketch with a whole multiple of the buckets."""
+    for name, axis in (("sums", 1), ("buckets", 1), ("bits", 2)):
+        counters[name][:] = folded(finer[name], counters[name].shape[axis], axis)
 
 
 def decode_heavy_keys(counters: Counters, column: int, key_type: KeyType, seed: int) -> DecodedKeys:

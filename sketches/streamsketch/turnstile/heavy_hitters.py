@@ -1,5 +1,5 @@
 import math
-from typing import Self
+from typing import Any, Self
 
 from streamsketch.core.errors import SketchError
 from streamsketch.core.figure import Figure, Key, KeyFigure
@@ -12,7 +12,7 @@ from streamsketch.turnstile.base import Counters, TurnstileSketch
 from streamsketch.turnstile.decoded_keys import DecodedKeys
 from streamsketch.turnstile.entries import Entries
 from streamsketch.turnstile.errors import require_non_negative
-from streamsketch.turnstile.group_tests import count_entries, counter_shapes, decode_heavy_keys
+from streamsketch.turnstile.group_tests import count_entries, counter_shapes, decode_heavy_keys, fold_counters
 
 
 class TurnstileHeavyHitters(TurnstileSketch):
@@ -31,6 +31,7 @@ class TurnstileHeavyHitters(TurnstileSketch):
     """
 
     PARAMETERS = ("capacity", "columns", "key_bytes", "seed")
+    _CONVERTIBLE = ("capacity", "seed")
     _TALLY_ROOM = 2**16, 2**15
 
     def __init__(self, capacity: int = 2000, *, columns: int = 1, key_bytes: int = 0, seed: int = 0) -> None:
@@ -83,3 +84,11 @@ class TurnstileHeavyHitters(TurnstileSketch):
 
     def _count(self, counters: Counters, entries: Entries) -> None:
         count_entries(counters, entries)
+
+    def _shared_parameters(self, other: Self) -> dict[str, Any]:
+        if self.seed != other.seed and not (self.is_exact and other.is_exact):  # only known keys can be hashed anew
+            self._check_equal(other, "seed")
+        return super()._shared_parameters(other) | self._shared_size(other, "capacity")
+
+    def _fold(self, counters: Counters, finer: Counters) -> None:
+        fold_counters(counters, finer)

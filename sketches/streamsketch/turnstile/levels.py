@@ -49,6 +49,31 @@ class Levels:
     def add(self, cells: NDArray[np.uint64], entries: Entries) -> None:
         add_entries(cells, np.cumsum([0, *self._sizes]), entries.rows, *self._layout)
 
+    def add_finer(
+        self, cells: NDArray[np.uint64], finer: "Levels", their_cells: NDArray[np.uint64], depth: int
+    ) -> None:
+        """Add the first `depth` levels of tables that are at least as large, and too full to peel.
+
+        Each of their cells goes to the one of ours that covers the start of its range of hashes. Unless our width
+        divides theirs, that puts some items in a neighbour of their own cell. Peeling takes an item only out of its
+        own cells, and a level counts only if it is left empty. So a misplaced item never gives a wrong sample: it
+        keeps its level from being peeled, as it was before, even if deletions later empty the level.
+        """
+        for level in range(depth):
+            ours, theirs = self._rows(cells, level), finer._rows(their_cells, level)
+            width, their_width = ours.shape[1], theirs.shape[1]
+            edges = -(-np.arange(width + 1) * their_width // width)  # cell i takes theirs from edge i to edge i + 1
+            for step in range(int(np.diff(edges).max())):  # sums are modulo a prime, so NumPy cannot add up a run
+                places = edges[:-1] + step
+                addends = theirs.take(places, axis=1, mode="clip")
+                addends[:, places >= edges[1:]] = 0
+                self.format.add(ours, addends)
+
+    def _rows(self, cells: NDArray[np.uint64], level: int) -> NDArray[np.uint64]:
+        """A view of one level, as [row, place, word]."""
+        start = self.cells_before(level)
+        return cells[start : start + self._sizes[level]].reshape(TABLE_ROWS, -1, self.format.words)
+
     def sample(self, cells: NDArray[np.uint64]) -> Sample:
         """Peel the levels from the sparsest, until one is too full."""
         columns = self.format.columns

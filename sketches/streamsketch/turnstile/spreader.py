@@ -24,6 +24,7 @@ class TurnstileSpreader(TurnstileSketch):
     """
 
     PARAMETERS = ("sample_size", "capacity", "key_bytes", "seed")
+    _CONVERTIBLE = ("sample_size", "capacity")
     _TALLY_ROOM = 2**14, 2**14
 
     def __init__(self, sample_size: int = 49152, *, capacity: int = 2048, key_bytes: int = 0, seed: int = 0) -> None:
