@@ -307,17 +307,17 @@ def test_request_headers_past_64_kib():
             assert Client(server.url).ask("/", headers={"Padding": "x" * size})[0] == status
 
 
-def test_a_spool_keeps_20_000_snapshots_and_100_refused_ones(tmp_path):
+def test_a_spool_keeps_20_000_snapshots_with_the_refused_ones(tmp_path):
     (tmp_path / REFUSED).mkdir()
-    for folder, count in ((tmp_path, 20_000), (tmp_path / REFUSED, 100)):
-        (first := folder / f"{0:020}{SUFFIX}").touch()
-        for number in range(1, count):
+    for folder, numbers in ((tmp_path / REFUSED, range(500)), (tmp_path, range(500, 20_000))):
+        (first := folder / f"{numbers[0]:020}{SUFFIX}").touch()
+        for number in numbers[1:]:
             (folder / f"{number:020}{SUFFIX}").hardlink_to(first)
     with little_memory():
         (spool := Spool(tmp_path, MIB)).put(b"x")
-        assert (len(spool), spool.dropped) == (20_000, 1)
+        assert (len(spool), spool.refused_count, spool.dropped) == (19_501, 499, 1)
         spool.set_aside(max(tmp_path.glob(f"*{SUFFIX}")), "refused")
-    assert len(list((tmp_path / REFUSED).glob(f"*{SUFFIX}"))) == 100
+    assert len(list((tmp_path / REFUSED).glob(f"*{SUFFIX}"))) == 500
 
 
 def test_a_collector_past_its_windows_its_header_size_and_the_size_of_a_question(tmp_path, monkeypatch):

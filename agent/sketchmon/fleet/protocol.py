@@ -30,10 +30,22 @@ class NotTaken(SketchmonError):
     `result` is a key of RESULTS, or empty if no collector gave one. A final refusal is one that sending the same bytes
     again cannot cure, so the sender sets the snapshot aside. The result decides that, unless a transport knows better
     and gives `final`, as for a message that is too large for a broker's stream.
+
+    `was_offered` says that the other side saw the snapshot, so that another one might fare better. An HTTP status
+    implies it.
     """
 
-    def __init__(self, result: str, cause: str, status: int | None = None, *, final: bool | None = None) -> None:
+    def __init__(
+        self,
+        result: str,
+        cause: str,
+        status: int | None = None,
+        *,
+        final: bool | None = None,
+        was_offered: bool = False,
+    ) -> None:
         super().__init__(cause)
         self.result = result
         self.status = status or RESULTS.get(result)
         self.is_final = RESULTS.get(result) in FINAL_STATUSES if final is None else final
+        self.was_offered = was_offered or self.status is not None

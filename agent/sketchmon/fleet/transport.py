@@ -1,17 +1,16 @@
 """Hands one snapshot to a collector or a broker."""
 
-import contextlib
-import http.client
 import ssl
 import time
 from collections.abc import Callable
+from http import HTTPStatus
 from importlib.util import find_spec
 from urllib.parse import urlsplit
 
 from sketchmon.config.fleet import NATS_SCHEMES, FleetSettings
 from sketchmon.errors import ConfigError
-from sketchmon.fleet.protocol import CLOCK_HEADER, RESULT_HEADER, SNAPSHOTS_PATH, NotTaken
-from sketchmon.net.client import connection_to, failure_text
+from sketchmon.fleet.protocol import CLOCK_HEADER, RESULT_HEADER, RESULTS, SNAPSHOTS_PATH, NotTaken
+from sketchmon.net.client import HttpAnswer, NoAnswer, send_request
 from sketchmon.net.credentials import client_context, client_headers
 from sketchmon.reports.units import printable
 
@@ -47,24 +46,36 @@ class _HttpTransport:
     def send(self, data: bytes) -> str:
         try:
             tls, headers = self._credentials()
-            with connection_to(self._place, self._settings.timeout, tls) as connection:
-                connection.connect()
-                if self._tell_clock:
-                    headers[CLOCK_HEADER] = f"{time.time():.3f}"
-                with contextlib.suppress(BrokenPipeError, ConnectionResetError):  # a refusal may be waiting
-                    connection.request("POST", self._path, data, headers)
-                response = connection.getresponse()
-                answer = response.read(_MAX_ANSWER_BYTES).decode(errors="replace").strip()
+            answer = send_request(
+                self._place,
+                self._path,
+                body=data,
+                headers=headers,
+                timed_headers=lambda: {CLOCK_HEADER: f"{time.time():.3f}"} if self._tell_clock else {},
+                timeout=self._settings.timeout,
+                tls=tls,
+                max_answer_bytes=_MAX_ANSWER_BYTES,
+            )
         except ConfigError as error:
             raise NotTaken("", str(error)) from None
-        except (OSError, http.client.HTTPException) as error:
-            raise NotTaken("", failure_text(self._place, error)) from None
-        result = response.getheader(RESULT_HEADER, "")
-        if 200 <= response.status < 300:
-            return result or "stored"
-        # Another server's error page might echo the request, and with it the token.
-        cause = answer if result or response.getheader("Server") == "sketchmon" else response.reason
-        raise NotTaken(result, f"{self._place} answered {response.status}: {printable(cause)}", response.status)
+        except NoAnswer as error:
+            raise NotTaken("", str(error), was_offered=error.was_connected) from None
+        return self._result_of(answer)
+
+    def _result_of(self, answer: HttpAnswer) -> str:
+        """Only a collector's own word counts. A status alone may be from a proxy, or from some other server."""
+        result = answer.headers.get(RESULT_HEADER, "").strip()
+        is_known = RESULTS.get(result) == answer.status
+        if is_known and answer.status == HTTPStatus.OK:
+            return result
+        # Another server's page might echo the request, and with it the token.
+        if is_known or (answer.headers.get("Server") == "sketchmon" and answer.status >= HTTPStatus.BAD_REQUEST):
+            text = f"{answer.status}: {printable(answer.body.decode(errors='replace').strip())}"
+        elif result:
+            text = f"{answer.status_text} with a {RESULT_HEADER} that is unknown, or does not fit that status"
+        else:
+            text = f"{answer.status_text} without {RESULT_HEADER}, so not as a collector; check the URL and any proxy"
+        raise NotTaken(result if is_known else "", f"{self._place} answered {text}", answer.status)
 
     def _credentials(self) -> tuple[ssl.SSLContext | None, dict[str, str]]:
         """The files are read for each snapshot, so that they can be replaced without a restart."""

@@ -1,18 +1,70 @@
-"""What our HTTP clients share. None follows a redirect or uses a proxy, so credentials go only where they are sent."""
+"""The HTTP client. It follows no redirect and uses no proxy, so credentials go only where they are sent."""
 
+import contextlib
 import ssl
-from contextlib import closing
-from http.client import HTTPConnection, HTTPException, HTTPSConnection
+from collections.abc import Callable, Mapping
+from http import HTTPStatus
+from http.client import HTTPConnection, HTTPException, HTTPMessage, HTTPSConnection
+from typing import NamedTuple
+
+from sketchmon.errors import SketchmonError
 
 
-def connection_to(place: str, timeout: float, tls: ssl.SSLContext | None) -> "closing[HTTPConnection]":
-    if tls:
-        return closing(HTTPSConnection(place, timeout=timeout, context=tls))
-    return closing(HTTPConnection(place, timeout=timeout))
+class HttpAnswer(NamedTuple):
+    status: int
+    headers: HTTPMessage
+    body: bytes
+
+    @property
+    def status_text(self) -> str:
+        """Such as "404 Not Found". The server's own words are left out, since they may echo the request's token."""
+        phrase = next((known.phrase for known in HTTPStatus if known == self.status), "")
+        return f"{self.status} {phrase}".rstrip()
 
 
-def failure_text(place: str, error: OSError | HTTPException) -> str:
-    """An HTTPException's own text would quote the answer, which may echo the request."""
-    if isinstance(error, OSError):
-        return f"cannot reach {place}: {error.strerror or error}"
-    return f"{place} does not answer in HTTP"
+class NoAnswer(SketchmonError):
+    """A request got no answer in HTTP. If `was_connected`, the server may have seen the request, or a part of it."""
+
+    def __init__(self, place: str, error: OSError | HTTPException, *, was_connected: bool) -> None:
+        if isinstance(error, OSError):
+            self.cause = str(error.strerror or error)
+            super().__init__(f"cannot reach {place}: {self.cause}")
+        else:  # its own text would quote the answer, which may echo the request
+            self.cause = "it does not answer in HTTP"
+            super().__init__(f"{place} does not answer in HTTP")
+        self.was_connected = was_connected
+
+
+def send_request(
+    place: str,
+    target: str,
+    *,
+    headers: Mapping[str, str],
+    timeout: float,
+    tls: ssl.SSLContext | None,
+    body: bytes | None = None,
+    max_answer_bytes: int = 0,
+    timed_headers: Callable[[], Mapping[str, str]] = dict,
+) -> HttpAnswer:
+    """POSTs `body`, or without one GETs, on a new connection. Returns an answer of any status, or raises NoAnswer.
+
+    `place` is HOST[:PORT], and `target` the path with its query. `timeout` is in seconds, for connecting and for each
+    wait on the server. Only the first `max_answer_bytes` of the answer's body are read. `timed_headers` is called once
+    the connection stands, so that a header which tells the time is not out by a slow handshake.
+    """
+    was_connected = False
+    try:
+        connection = (
+            HTTPSConnection(place, timeout=timeout, context=tls) if tls else HTTPConnection(place, timeout=timeout)
+        )
+        with contextlib.closing(connection):
+            connection.connect()
+            was_connected = True
+            # A server may refuse a large body and hang up without reading it. Its answer is then still there to read.
+            with contextlib.suppress(BrokenPipeError, ConnectionResetError):
+                connection.request("GET" if body is None else "POST", target, body, {**headers, **timed_headers()})
+            with connection.getresponse() as response:
+                content = response.read(max_answer_bytes) if max_answer_bytes else b""
+                return HttpAnswer(response.status, response.headers, content)
+    except (OSError, HTTPException) as error:
+        raise NoAnswer(place, error, was_connected=was_connected) from None

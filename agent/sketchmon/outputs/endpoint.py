@@ -1,15 +1,13 @@
 """An HTTP address that JSON is posted to. No message holds its path, its password or its token."""
 
 import base64
-import http.client
-from http import HTTPStatus
 from urllib.parse import unquote_to_bytes, urlsplit
 
 import msgspec
 
 from sketchmon.config.alerts import ReceiverSettings
 from sketchmon.errors import ConfigError, SketchmonError
-from sketchmon.net.client import connection_to, failure_text
+from sketchmon.net.client import NoAnswer, send_request
 from sketchmon.net.credentials import client_context, client_headers
 from sketchmon.version import __version__
 
@@ -39,18 +37,19 @@ class Endpoint:
         """Raises PostError."""
         try:
             headers = {"Content-Type": "application/json", "User-Agent": f"sketchmon/{__version__}"}
-            with connection_to(self.place, self.settings.timeout, self._tls) as connection:
-                connection.request("POST", self._target, msgspec.json.encode(body), headers | self._authorization())
-                with connection.getresponse() as response:
-                    status = response.status
-        except ConfigError as error:
+            answer = send_request(
+                self.place,
+                self._target,
+                body=msgspec.json.encode(body),
+                headers=headers | self._authorization(),
+                timeout=self.settings.timeout,
+                tls=self._tls,
+            )
+        except (ConfigError, NoAnswer) as error:
             raise PostError(str(error)) from None
-        except (OSError, http.client.HTTPException) as error:
-            raise PostError(failure_text(self.place, error)) from None
-        if not 200 <= status < 300:
-            phrase = next((known.phrase for known in HTTPStatus if known == status), "")
-            final = status < 500 and status not in _WORTH_RETRYING
-            raise PostError(f"{self.place} answered {status} {phrase}".rstrip(), final=final)
+        if not 200 <= answer.status < 300:
+            final = answer.status < 500 and answer.status not in _WORTH_RETRYING
+            raise PostError(f"{self.place} answered {answer.status_text}", final=final)
 
     def _authorization(self) -> dict[str, str]:
         """The token is read for each request, so it can be replaced without a reload."""

@@ -14,6 +14,11 @@ from sketchmon.net.backoff import Backoff
 from sketchmon.snapshots import snapshot
 from sketchmon.snapshots.files import find_snapshots, naming, read_bytes
 
+# These are about the URL, the credentials or the server's state, so the next snapshot would fare no better.
+_HOPELESS_STATUSES = (401, 403, 404)
+_GENERAL_STATUSES = (*_HOPELESS_STATUSES, 405, 407, 429, 501, 502, 503, 504, 507)
+_MAX_UNANSWERED = 3  # snapshots in a row
+
 
 @click.command()
 @click.argument("url", type=options.Parsed("URL", parse_destination))
@@ -40,6 +45,7 @@ def command(
     """Send snapshots, or folders of them, to a collector or to NATS.
 
     One that was sent before counts once. One that is refused is named, the rest are sent, and the status is then 1.
+    Only a collector's own answer counts as sent. No file is deleted.
 
     \b
     Example:
@@ -48,23 +54,35 @@ def command(
     flags = {f"fleet__{name}": path for name, path in credentials.items()}
     config = options.load_config(config_path, fleet__url=url, **flags)
     send, files = open_transport(config.fleet), find_snapshots(paths)
-    taken = known = 0
+    taken = known = unanswered = 0
+    patience = retry_for
     for path in files:
         try:
             with naming(path):
                 data = read_bytes(path)
                 snapshot.read_header(data)
-            known += _send_patiently(send, data, retry_for) in ("duplicate", "covered")
+            known += _send_patiently(send, data, patience) in ("duplicate", "covered")
             taken += 1
+            unanswered, patience = 0, retry_for
         except SnapshotError as error:
             say(str(error))
         except NotTaken as refusal:
             say(f"{path}: {refusal}")
             if not refusal.is_final:
-                break
+                unanswered = 0 if refusal.status else unanswered + 1
+                if unanswered == _MAX_UNANSWERED or not _may_be_about_the_snapshot(refusal):
+                    break
+                patience = 0  # until one gets through, so that a server which rejects them all is not waited for again
     say(f"sent {taken} of {len(files)} snapshots" + (f", of which {known} had come before" if known else ""))
     if taken < len(files):
         ctx.exit(FAILED)
+
+
+def _may_be_about_the_snapshot(refusal: NotTaken) -> bool:
+    """As when a proxy finds it too large, and answers 413 or hangs up."""
+    if refusal.status is None:
+        return refusal.was_offered
+    return refusal.status >= 400 and refusal.status not in _GENERAL_STATUSES
 
 
 def _send_patiently(send: Transport, data: bytes, retry_for: float) -> str:
@@ -73,6 +91,6 @@ def _send_patiently(send: Transport, data: bytes, retry_for: float) -> str:
         try:
             return send(data)
         except NotTaken as refusal:
-            if refusal.is_final or refusal.status in (401, 403, 404) or time.monotonic() >= deadline:
+            if refusal.is_final or refusal.status in _HOPELESS_STATUSES or time.monotonic() >= deadline:
                 raise
         time.sleep(max(0, min(backoff.next_delay(), deadline - time.monotonic())))

@@ -1,6 +1,5 @@
 """Windows from an interface, captures or a server. A thread gathers them, so that keys are answered at once."""
 
-import http.client
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -17,7 +16,7 @@ from sketchmon.config.alerts import AlertSettings
 from sketchmon.config.security import ClientSecurity
 from sketchmon.errors import ConfigError, SketchmonError
 from sketchmon.monitors.monitor import Json
-from sketchmon.net.client import connection_to
+from sketchmon.net.client import NoAnswer, send_request
 from sketchmon.net.credentials import client_context, client_headers
 from sketchmon.replay import Replay
 from sketchmon.reports.names import Names
@@ -129,13 +128,19 @@ class _Server:
 
     def last(self, count: int) -> list[Json]:
         try:
-            status, body = self._get(f"{self._path}/api/v1/windows?last={count}&top={HISTORY_TOP}")
-        except OSError as error:
-            raise SketchmonError(f"{self.place}: {error.strerror or error}") from None
-        except http.client.HTTPException:
-            raise SketchmonError(f"{self.place}: it does not answer in HTTP") from None
+            status, _, body = send_request(
+                self._address,
+                f"{self._path}/api/v1/windows?last={count}&top={HISTORY_TOP}",
+                headers=self._headers,
+                timeout=TIMEOUT_S,
+                tls=self._tls,
+                max_answer_bytes=MAX_ANSWER_BYTES + 1,
+            )
+        except NoAnswer as error:
+            raise SketchmonError(f"{self.place}: {error.cause}") from None
         if status != HTTPStatus.OK:
-            hint = {401: "; give its token with --token-file", 403: "; it may want --cert-file"}.get(status, "")
+            forbidden = "; it may want --cert-file" if self._tls else "; its allowed_hosts may lack this name"
+            hint = {401: "; give its token with --token-file", 403: forbidden}.get(status, "")
             raise SketchmonError(f"{self.place}: it answered with status {status}{hint}")
         if len(body) > MAX_ANSWER_BYTES:
             raise SketchmonError(f"{self.place}: its answer is over {MAX_ANSWER_BYTES >> 20} MiB")
@@ -143,12 +148,6 @@ class _Server:
             return [frame_of(report) for report in msgspec.json.decode(body, type=list[object])]
         except (ValueError, msgspec.DecodeError) as error:
             raise SketchmonError(f"{self.place}: its answer is not a list of windows: {error}") from None
-
-    def _get(self, target: str) -> tuple[int, bytes]:
-        with connection_to(self._address, TIMEOUT_S, self._tls) as connection:
-            connection.request("GET", target, headers=self._headers)
-            with connection.getresponse() as response:
-                return response.status, response.read(MAX_ANSWER_BYTES + 1)
 
 
 def _taker(feed: ViewFeed, config: Config) -> Callable[[Window], None]:
