@@ -3,6 +3,7 @@
 import os
 import re
 import shutil
+import socket
 import subprocess
 
 import pytest
@@ -13,7 +14,7 @@ from sketchmon.live import capture
 from sketchmon.metrics.metrics import Metric
 from sketchmon.outputs import delivery, outbox, publisher
 from tests.tools import tool, unavailable
-from tests.traffic import ROOT, SKETCHMON
+from tests.traffic import DEMO, ROOT, SKETCHMON, sketchmon
 
 UNITS = ["sketchmon.service", "sketchmon@eth0.service", "sketchmon-collector.service"]
 
@@ -55,6 +56,33 @@ def test_a_unit_is_clean_and_confined(unit, tmp_path):
     assert run(analyze, "verify", tmp_path / unit) == ""
     report = run(analyze, "security", "--offline=true", tmp_path / unit)
     assert float(re.search(r"Overall exposure level for \S+ ([0-9.]+)", report)[1]) <= 2.5
+
+
+def settings_of(unit):
+    return dict(re.findall(r"^(\w+)=(.*)", (ROOT / "systemd" / unit.replace("eth0", "")).read_text(), re.M))
+
+
+@pytest.mark.parametrize("unit", UNITS)
+def test_a_port_in_use_ends_a_daemon_with_the_status_that_prevents_a_restart(unit, tmp_path):
+    settings = settings_of(unit)
+    command = settings["ExecStart"].split()[1]
+    flags = ["--store", tmp_path] if command == "collect" else ["-i", "lo"]
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        listen = "--listen", f"127.0.0.1:{taken.getsockname()[1]}"
+        status = int(settings["RestartPreventExitStatus"])
+        assert "already in use" in sketchmon(command, *flags, *listen, status=status).stderr
+        assert "already in use" in sketchmon("replay", DEMO, *listen, status=1).stderr
+
+
+@pytest.mark.parametrize("unit", UNITS)
+def test_the_start_limit_ends_quick_failures_but_never_the_watchdogs_restarts(unit):
+    settings = settings_of(unit)
+    seconds_per_start = (
+        60 * int(settings["StartLimitIntervalSec"].removesuffix("min")) / int(settings["StartLimitBurst"])
+    )
+    slow_start_s = 30
+    assert settings["Restart"] == "on-failure"
+    assert int(settings["RestartSec"]) + slow_start_s < seconds_per_start < int(settings["WatchdogSec"])
 
 
 def test_the_template_differs_only_in_its_instance():

@@ -8,8 +8,11 @@ import threading
 import time
 
 import pytest
+from cheroot.makefile import MakeFile
+from cheroot.server import HTTPServer
 
 from sketchmon.config.values import split_address
+from sketchmon.net.connections import connection_class
 from sketchmon.net.server import Response, Server
 from tests.memory import little_memory
 from tests.servers import wait_until
@@ -104,3 +107,24 @@ def test_8_requests_run_256_wait_and_the_next_is_refused(monkeypatch):
         finally:
             released.set()
         assert list(map(status_of, clients)) == [200] * 264
+
+
+def test_the_deadline_leaves_cheroots_own_readers_as_they_are():
+    ours, theirs = socket.socketpair()
+    made = []
+
+    def makefile(*arguments):
+        made.append(file := MakeFile(*arguments))
+        return file
+
+    with ours, theirs:
+        connection = connection_class(lambda: None)(HTTPServer(("127.0.0.1", 0), None), ours, makefile)
+        assert ([connection.rfile, connection.wfile], type(connection.rfile.raw)) == (made, socket.SocketIO)
+        theirs.sendall(b"a")
+        assert connection.rfile.read(1) == b"a"
+        theirs.sendall(b"b")
+        connection.timed_socket.deadline = 0
+        with pytest.raises(TimeoutError):
+            connection.rfile.read(1)
+        for file in made:
+            file.close()

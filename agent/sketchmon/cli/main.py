@@ -12,6 +12,7 @@ from sketchmon.errors import ConfigError, SketchmonError
 from sketchmon.version import __version__
 
 FAILED, MISUSED, INTERRUPTED, PIPE_CLOSED = 1, 2, 130, 141
+_DAEMONS = ("run", "collect")
 
 
 class _Commands(click.Group):
@@ -39,6 +40,13 @@ class _Commands(click.Group):
         except BrokenPipeError:
             _discard_output()
             ctx.exit(PIPE_CLOSED)
+        except SketchmonError as error:
+            if ctx.invoked_subcommand in _DAEMONS:
+                from sketchmon.net.server import PortUnavailable
+
+                if isinstance(error, PortUnavailable):  # status 2 tells systemd not to start it again
+                    raise ConfigError(str(error)) from None
+            raise
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})

@@ -15,25 +15,34 @@ DISCARD_S = 2.0
 HAS_CERTIFICATE = "sketchmon.has_certificate"  # in the WSGI environment
 
 
-class _TimedReader(socket.SocketIO):
-    """Keeps the time below the buffer, whose reads last for as long as a byte comes now and then."""
+class _TimedSocket:
+    """Stands in for the socket that Cheroot reads from, and refuses to read once the deadline has passed.
 
-    deadline = math.inf
+    The time is kept here, below Cheroot's buffer, since one read of that goes on while bytes trickle in.
+    """
 
-    def readinto(self, buffer: Any) -> int | None:
+    def __init__(self, sock: socket.socket) -> None:
+        self._socket = sock
+        self.deadline = math.inf
+
+    def recv_into(self, buffer: Any, *arguments: int) -> int:
         if time.monotonic() > self.deadline:
             raise TimeoutError("timed out")  # the words that Cheroot answers with status 408
-        return super().readinto(buffer)
+        return self._socket.recv_into(buffer, *arguments)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._socket, name)
 
 
 class _Request(server.HTTPRequest):
     def send_headers(self) -> None:
         """Cheroot would read the body of a refused request into memory, whatever its size."""
         body: Any = self.rfile
+        connection: Any = self.conn
         if getattr(body, "remaining", 0) or self.chunked_read:
             self.close_connection = True
             # Closing with bytes unread resets the connection, and the client would never see the refusal.
-            self.conn.rfile.raw.deadline = time.monotonic() + DISCARD_S
+            connection.timed_socket.deadline = time.monotonic() + DISCARD_S
             with contextlib.suppress(OSError):
                 while getattr(body, "remaining", 0) and body.read(1 << 16):
                     pass
@@ -53,11 +62,15 @@ def connection_class(tls: Callable[[], ssl.SSLContext | None]) -> type[server.HT
                 # A connection that was reset at once cannot be wrapped, and then fails its handshake.
                 with contextlib.suppress(OSError):
                     sock = context.wrap_socket(sock, server_side=True, do_handshake_on_connect=False)
-            super().__init__(owner, sock, makefile)
-            self.rfile.raw.__class__ = _TimedReader  # Cheroot has no way to choose it
+            self.timed_socket = timed = _TimedSocket(sock)
+
+            def timed_makefile(plain: Any, mode: str, *arguments: Any, **options: Any) -> Any:
+                return makefile(timed if "r" in mode else plain, mode, *arguments, **options)
+
+            super().__init__(owner, sock, timed_makefile)
 
         def communicate(self) -> bool:
-            self.rfile.raw.deadline = time.monotonic() + REQUEST_S
+            self.timed_socket.deadline = time.monotonic() + REQUEST_S
             if self._needs_handshake:
                 if not isinstance(self.socket, ssl.SSLSocket):
                     return False

@@ -1,5 +1,6 @@
 """The HTTP server that agents and collectors share: routes over WSGI, served by Cheroot."""
 
+import errno
 import logging
 import socket
 import threading
@@ -10,20 +11,27 @@ from urllib.parse import parse_qsl
 
 from cheroot import wsgi
 
+from sketchmon.config.fleet import CollectorSettings
 from sketchmon.config.security import ServerSecurity
-from sketchmon.config.values import parse_listen, split_address
+from sketchmon.config.values import parse_listen, quote, split_address
 from sketchmon.errors import SketchmonError
 from sketchmon.net.connections import HAS_CERTIFICATE, connection_class
 from sketchmon.net.credentials import Tokens, server_context
+from sketchmon.net.hosts import HostGuard
 from streamsketch.core.parameters import format_size
 
 THREADS = 8
 TIMEOUT_S = 10
 MAX_HEADER_BYTES = 64 << 10
 MAX_WAITING_CONNECTIONS = 256
+MAX_HOSTS_LOGGED = 16
 OPEN_PATHS = ("/healthz", "/readyz")
 
 _log = logging.getLogger(__name__)
+
+
+class PortUnavailable(SketchmonError):
+    """Another program has the port, or this user may not have it. Starting again would not help."""
 
 
 class Refusal(Exception):
@@ -85,8 +93,9 @@ class Server:
 
     def __init__(self, address: str, routes: Routes, security: ServerSecurity | None = None) -> None:
         self._routes = routes
-        self.prepare_security(security or ServerSecurity())()
         host, port = split_address(address)
+        self._listen_host = host
+        self.prepare_security(security or ServerSecurity())()
         self._server = wsgi.Server(
             (host, port),
             self._application,
@@ -108,7 +117,9 @@ class Server:
             _probe(host, port)
             self._server.prepare()
         except OSError as error:
-            raise SketchmonError(f"cannot listen on {address}: {error.strerror or error}") from None
+            # An address that is not there yet, as during a boot, may still come.
+            kind = PortUnavailable if error.errno in (errno.EADDRINUSE, errno.EACCES) else SketchmonError
+            raise kind(f"cannot listen on {address}: {error.strerror or error}") from None
         bound_host, bound_port = self._server.socket.getsockname()[:2]
         self.address = parse_listen(
             f"[{bound_host}]:{bound_port}" if ":" in bound_host else f"{bound_host}:{bound_port}"
@@ -123,8 +134,13 @@ class Server:
     def prepare_security(self, security: ServerSecurity) -> Callable[[], None]:
         """Reads the files anew, or raises ConfigError. Returns the function that puts them into effect."""
         tls, tokens = server_context(security), Tokens(security.token_file) if security.token_file else None
+        # A page that rebinds its domain has no token, and the browser finds the certificate wrong for that domain.
+        guard = None if tokens or tls else HostGuard(self._listen_host, security.allowed_hosts)
+        section = "fleet.collector" if isinstance(security, CollectorSettings) else "prometheus"
 
         def apply() -> None:
+            self._host_guard, self._hosts_setting = guard, f"{section}.allowed_hosts"
+            self._logged_hosts: set[str] = set()
             self._tls, self._tokens, self._needs_certificate = tls, tokens, bool(security.client_ca_file)
 
         return apply
@@ -149,6 +165,7 @@ class Server:
     def _respond(self, environ: dict[str, Any]) -> Response:
         method, path = environ["REQUEST_METHOD"], environ["PATH_INFO"]
         if path not in OPEN_PATHS:
+            self._check_host(Request(environ))
             if self._needs_certificate and not environ.get(HAS_CERTIFICATE):
                 return Response.text(HTTPStatus.FORBIDDEN, "a client certificate is required")
             if self._tokens and not self._tokens.admit(Request(environ).header("Authorization")):
@@ -163,6 +180,19 @@ class Server:
             )
         paths = ", ".join(sorted({known for _, known in self._routes}))
         return Response.text(HTTPStatus.NOT_FOUND, f"not found; there is {paths}")
+
+    def _check_host(self, request: Request) -> None:
+        guard, host = self._host_guard, request.header("Host")
+        # Browsers name the page's origin in every POST, and sensors never do.
+        may_be_from_browser = request.environ["REQUEST_METHOD"] != "POST" or bool(request.header("Origin"))
+        if guard is None or guard.admits(host, may_be_from_browser=may_be_from_browser):
+            return
+        cause = f"this server does not answer to the name {quote(host)}; if it should, add it to {self._hosts_setting}"
+        # Prometheus shows only the status, so the log must tell the cure.
+        if cause not in self._logged_hosts and len(self._logged_hosts) < MAX_HOSTS_LOGGED:
+            self._logged_hosts.add(cause)
+            _log.warning("refused a request: %s", cause)
+        raise Refusal(HTTPStatus.FORBIDDEN, cause)  # not 400, which older sensors take as final
 
 
 def _probe(host: str, port: int) -> None:
