@@ -1,6 +1,7 @@
 import click
 
 from sketchmon.cli import options
+from sketchmon.cli.checking import check_surroundings
 from sketchmon.cli.output import echo
 from sketchmon.config import Config
 from sketchmon.errors import ConfigError
@@ -22,6 +23,9 @@ _SHRINKAGE = 8  # of a window as it closes
 def command(config_path: str) -> None:
     """Validate a configuration and say how much memory it needs.
 
+    It also tries the files and folders that are named, and creates none. Run it as the daemon's user, and in the
+    daemon's working folder if paths are relative.
+
     \b
     Example:
       sketchmon check config/sketchmon.yaml
@@ -29,6 +33,7 @@ def command(config_path: str) -> None:
     config = Config.load(config_path)
     try:
         monitors = MonitorSet(SketchSettings.of(config))
+        check_surroundings(config)
     except ConfigError as error:
         raise ConfigError(f"{config_path}: {error}") from None
     sizes = monitors.memory_by_monitor()

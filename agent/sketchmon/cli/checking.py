@@ -1,0 +1,93 @@
+"""Tries the files and folders that a configuration names, as a start or a reload would, but creates nothing."""
+
+import contextlib
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+from sketchmon.config import Config
+from sketchmon.config.fleet import FleetSettings, NatsSettings
+from sketchmon.config.security import ServerSecurity
+from sketchmon.config.values import Section, split_address
+from sketchmon.errors import ConfigError, SketchmonError
+from sketchmon.fleet.spool_folder import SpoolFolder
+from sketchmon.fleet.transport import open_transport
+from sketchmon.net.credentials import is_loopback, read_tokens, server_context
+from sketchmon.outputs.endpoint import Endpoint
+from sketchmon.outputs.outputs import check_outputs
+from sketchmon.snapshots.files import check_directory
+
+
+def check_surroundings(config: Config) -> None:
+    """Raises a ConfigError that names the setting. Ports are not tried, since the daemon may be running."""
+    _check_server("prometheus", config.prometheus)
+    _check_collector(config)
+    _check_receivers(config)
+    if directory := config.snapshots.directory:
+        with _blaming("snapshots.directory"):
+            check_directory(directory)
+    if (store := config.fleet.collector.store) and not config.fleet.spool:
+        config = config.replace(fleet={"spool": Path(store, ".spool")})  # where a collector has it
+    if config.fleet.url:
+        with _blaming("fleet", config.fleet):
+            open_transport(config.fleet)
+        with _blaming("fleet.spool"):
+            check_directory(SpoolFolder(config).path)
+    # The agent's own check has the last word. The steps above are there to name the setting.
+    try:
+        check_outputs(config)
+    except SketchmonError as error:
+        raise ConfigError(str(error)) from None
+
+
+def _check_server(name: str, security: ServerSecurity) -> None:
+    with _blaming(name, security):
+        server_context(security)
+        if security.token_file:
+            read_tokens(security.token_file)
+
+
+def _check_collector(config: Config) -> None:
+    settings = config.fleet.collector
+    if not (is_loopback(split_address(settings.listen)[0]) or settings.authenticates or settings.allow_unauthenticated):
+        raise ConfigError(
+            f"fleet.collector.listen: anyone could send to {settings.listen}; "
+            "set token_file or client_ca_file, or waive that with allow_unauthenticated"
+        )
+    _check_server("fleet.collector", settings)
+    if settings.store:
+        with _blaming("fleet.collector.store"):
+            check_directory(settings.store)
+    if settings.nats.url:
+        # A collector logs in to NATS just as a sender does.
+        keys = set(NatsSettings.__struct_fields__) & set(FleetSettings.__struct_fields__)
+        with _blaming("fleet.collector.nats", settings.nats):
+            open_transport(FleetSettings(**{key: getattr(settings.nats, key) for key in keys}))
+
+
+def _check_receivers(config: Config) -> None:
+    manager = config.alerts.alertmanager
+    for url in manager.urls:
+        with _blaming("alerts.alertmanager", manager):
+            Endpoint(url, manager, "alerts.alertmanager")
+    for name, webhook in config.alerts.webhooks.items():
+        with _blaming(f"alerts.webhooks.{name}", webhook):
+            Endpoint(webhook.url, webhook, f"alerts.webhooks.{name}")
+
+
+@contextlib.contextmanager
+def _blaming(name: str, section: Section | None = None) -> Iterator[None]:
+    """Puts a setting's name before an error. Of a section, it names the keys whose files the error begins with."""
+    try:
+        yield
+    except SketchmonError as error:
+        cause = str(error).removeprefix(f"{name}: ") if section else str(error)
+        keys = [key for key in section.__struct_fields__ if key.endswith("_file")] if section else []
+        blamed = [f"{name}.{key}" for key in keys if _begins_with_file(cause, getattr(section, key))]
+        raise ConfigError(f"{' and '.join(blamed) or name}: {cause}") from None
+
+
+def _begins_with_file(message: str, path: str | None) -> bool:
+    """As in "FILE: cause" and "FILE and FILE: cause". The system's errors give the path in its tidy form."""
+    spellings = (path, str(Path(path))) if path else ()
+    return any(re.match(rf"([^:]* and )?{re.escape(each)}(:| and )", message) for each in spellings)
