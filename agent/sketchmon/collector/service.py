@@ -5,8 +5,10 @@ import math
 import time
 from collections.abc import Callable, Iterable
 from http import HTTPStatus
+from pathlib import Path
 from typing import Self
 
+from sketchmon.collector.bodies import BodyReceiver
 from sketchmon.collector.collector import Collector
 from sketchmon.config import Config
 from sketchmon.config.values import split_address
@@ -40,6 +42,7 @@ class Service:
             )
         with contextlib.ExitStack() as stack:
             self.collector = collector = stack.enter_context(Collector(config, on_alert))
+            self._bodies = BodyReceiver(Path(settings.store or ""), settings.max_body_size)
             self._samplers = [collector.samples, extra_samples]
             if settings.nats.url:
                 require_nats()
@@ -83,12 +86,24 @@ class Service:
             clock = float(request.header(CLOCK_HEADER))
             skew = clock - time.time() if math.isfinite(clock) else None
         try:
-            result = message = self.collector.take(request.body(self._settings.max_body_size), skew)
-        except NotTaken as refusal:
-            result, message = refusal.result, str(refusal)
+            return self._bodies.receive(request, lambda data: self._take(data, skew))
+        except OSError as error:
+            result, message = "cannot_store", f"cannot write to the store: {error.strerror}"
         except Refusal as refusal:
             if refusal.status != RESULTS["too_large"]:
                 raise
             result, message = "too_large", f"{refusal} (fleet.collector.max_body_size)"
-            self.collector.count(result)
-        return Response.text(RESULTS[result], message)._replace(headers=((RESULT_HEADER, result),))
+        self.collector.count(result)
+        return _answer(result, message)
+
+    def _take(self, data: bytes, skew: float | None) -> Response:
+        """A refusal ends here, since its traceback would keep the body in memory beyond its turn."""
+        try:
+            result = self.collector.take(data, skew)
+        except NotTaken as refusal:
+            return _answer(refusal.result, str(refusal))
+        return _answer(result, result)
+
+
+def _answer(result: str, message: str) -> Response:
+    return Response.text(RESULTS[result], message)._replace(headers=((RESULT_HEADER, result),))
