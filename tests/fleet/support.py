@@ -1,5 +1,6 @@
 """Small snapshots, and collectors in this process or in their own."""
 
+import functools
 import json
 import subprocess
 import urllib.error
@@ -10,8 +11,10 @@ from contextlib import contextmanager, suppress
 from sketchmon import Agent, Config
 from sketchmon.collector.service import Service
 from sketchmon.snapshots import snapshot
+from sketchmon.windows.counts import Counts, Quality
+from sketchmon.windows.window import Origin, Window
 from tests.servers import PATIENCE_S, wait_until
-from tests.traffic import SKETCHMON, SYN, hosts, spread, tcp
+from tests.traffic import SKETCHMON, START, SYN, hosts, spread, tcp
 
 SCANNER = "198.51.100.7"
 # Fewer sketches make the tests quicker.
@@ -32,6 +35,19 @@ def window_of(sensor, minute=0, count=10, first="10.0.0.0", base=SMALL, **change
 
 def part(*arguments, **options):
     return snapshot.encode(window_of(*arguments, **options))
+
+
+@functools.cache
+def _light_window(hosts_probed):
+    return snapshot.encode(window_of("any", count=hosts_probed))
+
+
+def counted(sensor, start, packets=100, length=60, hosts_probed=1, **quality):
+    """A window of any span, in seconds from START, and with any total. It is much quicker to make than `window_of`."""
+    start_ns = round((START + start) * 10**6) * 1000
+    counts = Counts(packets, 60 * packets, packets, Quality(**quality))
+    monitors = snapshot.decode(_light_window(hosts_probed)).monitors
+    return Window(start_ns, start_ns + length * 10**9, counts, monitors, Origin(sensor, ()))
 
 
 def merged(*parts):
@@ -85,6 +101,18 @@ class Client:
 
     def settle(self):
         wait_until(lambda: not self.metric("sketchmon_collector_open_windows"), "the windows to close")
+
+    def close_window(self, *windows):
+        """Sends these as one, so that none comes late on a slow machine, and waits until the rules have seen it."""
+        self.store(merged(*map(snapshot.encode, windows)))
+        samples = self.service.collector.samples
+        wait_until(lambda: not value_of(samples(), "sketchmon_collector_open_windows"), "the window to close")
+
+    def listen(self):
+        """A list that gains the rule and the state of each alert that is announced from now."""
+        heard = []
+        self.service.collector.publisher.alert_listeners.append(lambda alert: heard.append((alert.rule, alert.state)))
+        return heard
 
     def is_up(self):
         with suppress(OSError):

@@ -94,7 +94,7 @@ def test_refusals_say_why_and_store_nothing(tmp_path):
             (part("b", monitors={"top": {"error": 0.01}}), 409, "monitors.top.error"),
             (bytes(2 << 20), 413, "max_body_size"),
             (hour, 422, "joins windows over time"),
-            (part("c"), 429, "max_sensors"),
+            (merged(part("c"), part("d")), 429, "max_sensors"),
             (part("a", 1), 429, "max_open_windows"),
         ]:
             answer = collector.post(data)

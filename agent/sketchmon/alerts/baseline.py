@@ -1,14 +1,18 @@
-"""What is usual for a figure."""
+"""What is usual for a figure, also while some of the traffic goes unseen."""
 
 import math
 from collections import OrderedDict
+from collections.abc import Hashable, Mapping
 
 import msgspec
 
+from sketchmon.alerts.vantage import WHOLE, Vantage
 from sketchmon.config.rules import BaselineSettings
 from sketchmon.config.window import SECOND_NS
 
 MAX_KEYS = 2000  # the key that was seen longest ago makes room
+MAX_VANTAGES = 4  # sets of sensors that have averages of their own
+_FORGOTTEN = 1e-6  # a sensor with less presence than this counts as never seen
 
 
 class _Usual(msgspec.Struct):
@@ -17,32 +21,47 @@ class _Usual(msgspec.Struct):
     checks: int = 0
 
 
-class Baseline:
+class _Averages:
     """A mean and variance for each key, weighted towards the recent. An unknown key is usually absent."""
 
-    def __init__(self, settings: BaselineSettings) -> None:
-        self.settings = settings
+    def __init__(self) -> None:
+        self.checks = self.watched_ns = 0
+        self.skipped_checks = self.skipped_ns = 0  # that went to other averages since these last learnt
         self._usual: OrderedDict[str, _Usual] = OrderedDict()
-        self._checks = 0
-        self._watched_ns = 0
+        self._presence: dict[str, float] = {}  # the mean share of each sensor's traffic that went into the figures
 
-    @property
-    def is_warm(self) -> bool:
-        return self._checks >= self.settings.min_checks and self._watched_ns >= self.settings.warm_up * SECOND_NS
+    def is_warm(self, settings: BaselineSettings) -> bool:
+        return self.checks >= settings.min_checks and self.watched_ns >= settings.warm_up * SECOND_NS
 
-    def limits(self, key: str) -> tuple[float, float]:
-        """The lowest and highest figures that are still usual."""
-        usual, settings = self._usual.get(key, _Usual()), self.settings
+    def checks_of(self, key: str) -> int:
+        return self._usual[key].checks if key in self._usual else 0
+
+    def headroom(self, shares: Mapping[str, float]) -> float:
+        """By what factor a figure may exceed the usual only because more of the traffic is now seen.
+
+        If a sensor was in a quarter of the checks, the means hold a quarter of its traffic. It might carry all the
+        traffic there is, so the factor is four. For a sensor that was never seen, it is infinite.
+        """
+        presence = self._presence
+        factors = (share / presence[name] if name in presence else math.inf for name, share in shares.items())
+        return max(1.0, max(factors, default=1.0))
+
+    def limits(self, key: str, settings: BaselineSettings, headroom: float) -> tuple[float, float]:
+        usual = self._usual.get(key, _Usual())
         margin = max(
             settings.deviations * math.sqrt(usual.variance), settings.min_change, settings.tolerance * abs(usual.mean)
         )
-        lowest, highest = usual.mean - margin, usual.mean + margin
-        return -math.inf if settings.side == "above" else lowest, math.inf if settings.side == "below" else highest
+        highest = usual.mean + margin
+        return usual.mean - margin, math.inf if headroom == math.inf else max(highest, highest * headroom)
 
-    def learn(self, values: dict[str, float], elapsed_ns: int) -> None:
-        self._checks += 1
-        self._watched_ns += elapsed_ns
-        forgetting = 1 - 0.5 ** (elapsed_ns / SECOND_NS / self.settings.half_life)
+    def learn(self, values: Mapping[str, float], elapsed_ns: int, half_life: float) -> float:
+        """Returns the weight that this check got."""
+        self.checks += 1
+        self.watched_ns += elapsed_ns
+        # What was learnt before a break is out of date, but one check must not replace all of it.
+        passed = elapsed_ns / SECOND_NS + min(self.skipped_ns / SECOND_NS, half_life)
+        self.skipped_checks = self.skipped_ns = 0
+        forgetting: float = 1 - 0.5 ** (passed / half_life)
         for key, value in values.items():
             usual = self._usual.setdefault(key, _Usual())
             self._usual.move_to_end(key)
@@ -52,3 +71,71 @@ class Baseline:
             usual.variance = (1 - weight) * (usual.variance + weight * difference**2)
         while len(self._usual) > MAX_KEYS:
             self._usual.popitem(last=False)
+        return max(1 / self.checks, forgetting)
+
+    def note_presence(self, shares: Mapping[str, float], weight: float, *, may_grow: bool) -> None:
+        presence = {}
+        for name in self._presence.keys() | shares.keys():
+            before = self._presence.get(name, 0.0)
+            after = before + weight * (shares.get(name, 0.0) - before)
+            presence[name] = after if may_grow else min(before, after)
+        self._presence = {name: share for name, share in presence.items() if share > _FORGOTTEN}
+
+
+class Baseline:
+    """Learns from every check, and compares like with like.
+
+    A fleet that lacks a sensor has other usual figures than the whole fleet, and so has an agent that drops packets.
+    Each such vantage therefore has averages of its own. Until those are warm, a figure is judged by the averages of
+    all checks together, with room for the sensors that those know little of, and can only be too high.
+    """
+
+    def __init__(self, settings: BaselineSettings) -> None:
+        self.settings = settings
+        self._overall = _Averages()
+        self._by_vantage: dict[Hashable, _Averages] = {}  # the one that was used longest ago first
+        self.look_from(WHOLE)
+
+    @property
+    def is_warm(self) -> bool:
+        return self._overall.is_warm(self.settings)
+
+    def look_from(self, vantage: Vantage) -> None:
+        """Says which traffic the next calls of `limits` and `learn` are about."""
+        self._vantage, self._kind = vantage, vantage.kind
+        self._own = self._by_vantage.get(self._kind) or _Averages()
+        self._own_headroom = self._own.headroom(vantage.shares)
+        self._overall_headroom = self._overall.headroom(vantage.shares)
+
+    def limits(self, key: str) -> tuple[float, float]:
+        """The lowest and highest figures that are still usual."""
+        settings, own = self.settings, self._own
+        lowest, highest = self._overall.limits(key, settings, self._overall_headroom)
+        # A key that was firing while this vantage warmed up was not learnt there, but is not usually absent.
+        knows_key = own.checks_of(key) >= min(settings.min_checks, self._overall.checks_of(key))
+        if not (own.is_warm(settings) and knows_key):
+            lowest = -math.inf
+        elif own.skipped_checks < settings.min_checks:
+            lowest, highest = own.limits(key, settings, self._own_headroom)
+        else:  # the traffic may have drifted since this vantage was last seen
+            own_lowest, own_highest = own.limits(key, settings, self._own_headroom)
+            lowest, highest = min(lowest, own_lowest), max(highest, own_highest)
+        return -math.inf if settings.side == "above" else lowest, math.inf if settings.side == "below" else highest
+
+    def learn(self, values: dict[str, float], elapsed_ns: int, *, has_all_keys: bool = True) -> None:
+        """Without `has_all_keys`, some were left out as unusual, so a new sensor's traffic is not in their means."""
+        if not self._vantage.is_representative:
+            return
+        self._by_vantage.pop(self._kind, None)
+        for other in self._by_vantage.values():
+            other.skipped_checks += 1
+            other.skipped_ns += elapsed_ns
+        if len(self._by_vantage) >= MAX_VANTAGES:
+            # Sensors that come and go make many passing vantages, which must not push out the lasting ones.
+            del self._by_vantage[min(self._by_vantage, key=lambda kind: self._by_vantage[kind].is_warm(self.settings))]
+        self._by_vantage[self._kind] = self._own
+        for averages in (self._overall, self._own):
+            weight = averages.learn(values, elapsed_ns, self.settings.half_life)
+            may_grow = has_all_keys or averages is self._own  # its sensors are always the same
+            averages.note_presence(self._vantage.shares, weight, may_grow=may_grow)
+        self.look_from(self._vantage)

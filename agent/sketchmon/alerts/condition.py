@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from sketchmon.alerts.baseline import Baseline
 from sketchmon.alerts.readings import Reading
+from sketchmon.alerts.vantage import WHOLE, Vantage
 from sketchmon.config import Config
 from sketchmon.config.rules import RuleSettings
 from sketchmon.flows.networks import NetworkMap, Prefix
@@ -37,8 +38,10 @@ class Condition:
         thresholds = [self._rule.above, *(self._rule.networks or {}).values()]
         return min(threshold for threshold in thresholds if threshold is not None)
 
-    def breaches(self, readings: Iterable[Reading], *, complete: bool, by_key: bool) -> dict[str, Breach]:
-        """A figure is never too low in data that is not `complete`. `by_key` judges the direction by the key."""
+    def breaches(self, readings: Iterable[Reading], vantage: Vantage, *, by_key: bool) -> dict[str, Breach]:
+        """A figure is never too low in data that is not complete. `by_key` judges the direction by the key."""
+        if self.baseline:
+            self.baseline.look_from(vantage)
         found = {}
         for reading in readings:
             places = [place for place in (reading.source, reading.destination) if place]
@@ -47,16 +50,20 @@ class Condition:
             lowest, highest = self._limits(reading.key, places)
             if reading.figure.lower > highest:
                 found[reading.key] = Breach(reading, highest, _network_of(self._inside, places))
-            elif complete and reading.figure.upper < lowest:
+            elif vantage.is_complete and reading.figure.upper < lowest:
                 found[reading.key] = Breach(reading, lowest, _network_of(self._inside, places))
         return found
 
-    def learn(self, readings: list[Reading], unusual: Collection[str], elapsed_ns: int) -> None:
+    def learn(
+        self, readings: list[Reading], unusual: Collection[str], elapsed_ns: int, vantage: Vantage = WHOLE
+    ) -> None:
+        """Teaches the baseline, if there is one, the readings whose keys are not `unusual`."""
         if self.baseline:
             usual = {
                 reading.key: reading.figure.value for reading in readings[:MAX_LEARNED] if reading.key not in unusual
             }
-            self.baseline.learn(usual, elapsed_ns)
+            self.baseline.look_from(vantage)
+            self.baseline.learn(usual, elapsed_ns, has_all_keys=not unusual)
 
     def _limits(self, key: str, places: list[Prefix]) -> tuple[float, float]:
         own = _network_of(self._own_thresholds, places)

@@ -10,6 +10,7 @@ import msgspec
 from sketchmon.alerts import explain, readings
 from sketchmon.alerts.condition import Breach, Condition
 from sketchmon.alerts.readings import Reading
+from sketchmon.alerts.vantage import WHOLE, Vantage
 from sketchmon.config import Config
 from sketchmon.config.alerts import missing_monitor
 from sketchmon.config.rules import RuleSettings
@@ -114,37 +115,48 @@ class AlertEngine:
                     return explain.from_flows(flows, reading, rule.rate.dimension)
 
                 found = readings.from_second(rule.settings, rule.rate, summary, rule.condition.least, self._seed)
-                changes += self._check(rule, found, span_ns, describe, complete=True, by_key=not of_packets)
+                changes += self._check(rule, found, span_ns, describe, WHOLE, by_key=not of_packets)
         return self._record(changes)
 
-    def check_window(self, window: Window) -> list[Alert]:
+    def check_window(self, window: Window, *, is_everything: bool = True) -> list[Alert]:
         """Returns the alerts that begin or end, and gives the window all such since the last one.
 
         It is judged only up to `cut_ns`. Its unseen rest would pass for calm, and resolve every alert.
+        Without `is_everything`, the rules are meant for more sensors than it has, so none of its figures is too low.
         """
         seen = window
         if self.cut_ns is not None and self.cut_ns < window.end_ns:
             seen = copy.copy(window)
             seen.end_ns = max(self.cut_ns, window.start_ns + 1)
-        changes = self._record(self._window_changes(seen))
+        vantage = Vantage.of(window)
+        if not is_everything:
+            vantage = vantage._replace(is_complete=False)
+        changes = self._record(self._window_changes(seen, vantage))
         window.alerts, window.active_alerts, self._changes = self._changes, list(self.active), []
         return changes
 
-    def _window_changes(self, window: Window) -> list[Alert]:
+    def end_alerts(self) -> list[Alert]:
+        """Ends all that is firing, for when no later window will come to do so. Returns the alerts that end."""
+        ended = [replace(alert, state="resolved", resolved_ns=alert.window_ns[1]) for alert in self.active]
+        for rule in self._rules.values():
+            rule.incidents = {}
+        self.active = ()
+        return ended
+
+    def copy_baselines(self, other: "AlertEngine") -> None:
+        """Begins from what an engine with the same rules has learnt."""
+        for name, rule in self._rules.items():
+            rule.condition.baseline = copy.deepcopy(other._rules[name].condition.baseline)
+
+    def _window_changes(self, window: Window, vantage: Vantage) -> list[Alert]:
         span_ns, traffic = (window.start_ns, window.end_ns), explain.WindowTraffic(window)
         changes: list[Alert] = []
         for rule in self._rules.values():
             if rule.settings.kind.per_second and self._by_second:
                 changes += self._let_time_pass(rule, window.end_ns // SECOND_NS * SECOND_NS, SECOND_NS, ())
             else:
-                changes += self._check(
-                    rule,
-                    self._window_readings(rule, window),
-                    span_ns,
-                    traffic.describe,
-                    complete=not (window.quality.partial or window.quality.dropped),
-                    by_key=True,
-                )
+                found = self._window_readings(rule, window)
+                changes += self._check(rule, found, span_ns, traffic.describe, vantage, by_key=True)
         return changes
 
     def _window_readings(self, rule: _Rule, window: Window) -> Iterable[Reading]:
@@ -169,8 +181,8 @@ class AlertEngine:
         found: Iterable[Reading],
         span_ns: tuple[int, int],
         describe: Callable[[Reading], Json],
+        vantage: Vantage,
         *,
-        complete: bool,
         by_key: bool,
     ) -> Iterator[Alert]:
         (start_ns, end_ns), found = span_ns, list(found)
@@ -178,7 +190,7 @@ class AlertEngine:
         if rule.checked_ns is not None and start_ns < rule.checked_ns < end_ns:  # windows that overlap
             elapsed_ns = end_ns - rule.checked_ns
         gate = self._rules.get(rule.settings.only_if or "")
-        breaches = rule.condition.breaches(found, complete=complete, by_key=by_key) if not gate or gate.firing else {}
+        breaches = rule.condition.breaches(found, vantage, by_key=by_key) if not gate or gate.firing else {}
         yield from self._let_time_pass(rule, start_ns, elapsed_ns, ())  # what was passed over was not true
         yield from self._let_time_pass(rule, end_ns, elapsed_ns, breaches)
         for key, breach in breaches.items():
@@ -193,8 +205,7 @@ class AlertEngine:
                 incident.alert = self._new_alert(rule, breach, span_ns, describe)
                 if not rule.settings.silent:
                     yield incident.alert
-        if complete:
-            rule.condition.learn(found, rule.incidents.keys() | breaches.keys(), elapsed_ns)
+        rule.condition.learn(found, rule.incidents.keys() | breaches.keys(), elapsed_ns, vantage)
         rule.checked_ns = end_ns
 
     def _let_time_pass(self, rule: _Rule, now_ns: int, period_ns: int, still_true: Iterable[str]) -> Iterator[Alert]:

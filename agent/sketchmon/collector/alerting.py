@@ -1,18 +1,21 @@
 """The rules at a collector, where a window may come out of order, grow after it closed, or follow a restart."""
 
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import replace
+from typing import NamedTuple
 
 from sketchmon.alerts.engine import AlertEngine
+from sketchmon.collector.period import regular_length
+from sketchmon.collector.tracks import Tracks, WindowTrack
 from sketchmon.config import Config
-from sketchmon.metrics.metrics import Sample
+from sketchmon.config.window import SECOND_NS
 from sketchmon.monitors.monitor import Json
-from sketchmon.outputs.publisher import ALERT, Publisher, alert_samples
+from sketchmon.outputs.publisher import Publisher
 from sketchmon.windows.alert import Alert
 from sketchmon.windows.window import Window
 
-HOLD_S = 300.0  # for which an alert from a window out of order fires, since no later window will end it
+HOLD_S = 300.0  # for which an alert fires when no later window will end it
 
 Identity = tuple[str, str]  # rule and key
 
@@ -21,44 +24,80 @@ def identities(reports: Iterable[Json]) -> set[Identity]:
     return {(report["rule"], report["key"]) for report in reports if report["state"] == "firing"}
 
 
+class Judgement(NamedTuple):
+    """What the rules made of one window."""
+
+    changes: list[Alert]  # the alerts that begin or end
+    firing: list[Alert]
+    in_order: bool = False  # whether it continued a track, or was judged alone
+    is_shown: bool = False  # whether the gauges took it
+
+
 class FleetPublisher(Publisher):
-    """Finds alerts first and announces them when told, so that they can be written down in between."""
+    """Finds alerts first and announces them when told, so that they can be written down in between.
+
+    Each track has its own engine, and `engine` is that of the track in the gauges. An alert that several tracks raise
+    is one alert, which begins with the first and ends with the last.
+    """
 
     def __init__(self, config: Config) -> None:
-        super().__init__(config, by_second=False, defer=lambda alerts: self._found.extend(alerts))
-        self.reached_ns = 0  # the end of the last window that came in order
-        self._found: list[Alert] = []
+        super().__init__(config, by_second=False)
+        self.tracks = Tracks(config)
         self._held: dict[Identity, tuple[Alert, float]] = {}
+        self._overflow = 0  # of all tracks, also those that are gone
 
-    def reconfigure(self, config: Config) -> None:
-        self._found = []
-        super().reconfigure(config)
-        self.announce(self._found)
+    @property
+    def overflow(self) -> int:
+        return self._overflow
 
-    def advance(self, window: Window) -> tuple[list[Alert], list[Alert]]:
-        """Take the next window in time. Returns the alerts that begin or end, and those that are firing."""
-        self._found = []
-        self.take_window(window)
-        self.reached_ns = window.end_ns
-        for alert in self.engine.active:
+    @property
+    def tracked_alerts(self) -> dict[Identity, Alert]:
+        """Those that are firing, and that a later window can end."""
+        return {(alert.rule, alert.key): alert for track in self.tracks.all for alert in track.engine.active}
+
+    @property
+    def active_alerts(self) -> Iterable[Alert]:
+        held = {identity: alert for identity, (alert, _) in self._held.copy().items()}
+        return (held | self.tracked_alerts).values()
+
+    def judge(self, window: Window, arrived: float, *, is_new: bool) -> Judgement:
+        """Runs the rules on a window that has ended. `is_new` is False if they have followed it before."""
+        is_instant = window.start_ns == window.end_ns  # which would follow itself for ever
+        track = None if is_instant and not is_new else self.tracks.choose(window, is_new=is_new)
+        if track is None:
+            return self.review(window)
+        deserted = self.tracks.note(track, window, arrived)
+        is_shown = self.tracks.should_show(track, window)
+        if is_shown:
+            self.tracks.shown, self.engine = track, track.engine
+        others = (other.engine for other in self.tracks.all if other is not track)
+        elsewhere = {(alert.rule, alert.key) for engine in others for alert in engine.active}
+        changes = self._follow(track, window, is_shown=is_shown)
+        changes = [alert for alert in changes if (alert.rule, alert.key) not in elsewhere]
+        ended = [alert for other in deserted for alert in self.tracks.end(other)]
+        changes += self._unless_firing(ended + self.tracks.trim())
+        for alert in track.engine.active:
             self._held.pop((alert.rule, alert.key), None)  # the engine will end it
-        return self._found, list(self.engine.active)
+        return Judgement(changes, list(track.engine.active), True, is_shown)
 
-    def review(self, window: Window) -> tuple[list[Alert], list[Alert]]:
-        """As `advance`, for any other window. It is judged alone, so no rule with a baseline or a `for` can fire."""
-        alerts = AlertEngine(self.config, by_second=False).check_window(window)
-        return alerts, alerts
+    def review(self, window: Window) -> Judgement:
+        """Judges a window alone, so no rule with a baseline or a `for` can fire."""
+        shown = self.tracks.shown
+        is_aside = shown is not None and shown.length_ns != regular_length((window.start_ns, window.end_ns))
+        alerts = AlertEngine(self.config, by_second=False).check_window(window, is_everything=not is_aside)
+        return Judgement(alerts, alerts)
 
     def announce(self, alerts: list[Alert], *, hold: bool = False) -> None:
         """With `hold`, those that are not firing already fire for HOLD_S."""
         if hold:
-            firing = self._held.keys() | {(alert.rule, alert.key) for alert in self.engine.active}
+            firing = self._held.keys() | self.tracked_alerts.keys()
             alerts = [alert for alert in alerts if (alert.rule, alert.key) not in firing]
             self._held |= {(alert.rule, alert.key): (alert, time.monotonic() + HOLD_S) for alert in alerts}
         super().announce(alerts)
 
     def release(self) -> None:
-        """End the alerts that have been held for long enough, and the oldest of too many."""
+        """End the alerts that no window has come to end, and the oldest of too many that are held."""
+        self.announce(self.end_idle_tracks())
         while self._held:
             identity, (alert, until) = next(iter(self._held.items()))
             if until > time.monotonic() and len(self._held) <= 10 * self.config.alerts.max_active:
@@ -66,10 +105,41 @@ class FleetPublisher(Publisher):
             del self._held[identity]
             self.announce([replace(alert, state="resolved", resolved_ns=alert.window_ns[1])])
 
-    def samples(self) -> Iterator[Sample]:
-        samples = list(super().samples())
-        shown = {(sample.labels["rule"], sample.labels["key"]) for sample in samples if sample.metric == ALERT}
-        yield from samples
-        for identity, (alert, _) in self._held.copy().items():
-            if identity not in shown:
-                yield from alert_samples(alert)
+    def end_idle_tracks(self) -> list[Alert]:
+        """Returns the alerts that end, without announcing them. The track in the gauges waits for ever."""
+        ended = []
+        for track in self.tracks.all:
+            next_due = track.arrived + (track.length_ns / SECOND_NS if track.members else 0)
+            if track is not self.tracks.shown and track.is_going and time.time() >= next_due + HOLD_S:
+                ended += self.tracks.end(track)
+        return self._unless_firing(ended)
+
+    def _reconfigure_rules(self, config: Config) -> list[Alert]:
+        earlier, self.tracks.config = self.tracks.config, config
+        ended = []
+        for track in self.tracks.all:
+            ended += track.engine.reconfigure(config)
+            if config.window != earlier.window:
+                track.start_sequence(config)
+        return self._unless_firing(ended)
+
+    def _follow(self, track: WindowTrack, closed: Window, *, is_shown: bool) -> list[Alert]:
+        changes = []
+        for window in track.follow(closed):
+            overflow = track.engine.overflow
+            # Beside the fleet's main track, a low figure says only that the other sensors are elsewhere.
+            changes += track.engine.check_window(window, is_everything=is_shown)
+            self._overflow += track.engine.overflow - overflow
+            if self.state and is_shown:
+                self.state.post(window)
+            elif self.state:
+                self.state.closed_windows += 1
+            for listener in self.window_listeners:
+                listener(window)
+        return changes
+
+    def _unless_firing(self, ended: list[Alert]) -> list[Alert]:
+        """Each of these ends once, and not while another track still raises the same alert."""
+        firing = self.tracked_alerts if ended else {}
+        by_identity = {(alert.rule, alert.key): alert for alert in ended}
+        return [alert for identity, alert in by_identity.items() if identity not in firing]

@@ -9,14 +9,15 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple, Self
 
-from sketchmon.collector.alerting import FleetPublisher, identities
+from sketchmon.collector.alerting import FleetPublisher, Judgement, identities
 from sketchmon.collector.history import StoreHistory
 from sketchmon.collector.inspection import Inspector
 from sketchmon.collector.page import StoreView
-from sketchmon.collector.period import Period
+from sketchmon.collector.period import Period, regular_length
 from sketchmon.collector.retention import chores
 from sketchmon.collector.sensors import Sensors
 from sketchmon.collector.store import Store
+from sketchmon.collector.tracks import MAX_TRACKS
 from sketchmon.config import Config
 from sketchmon.errors import ConfigError, SketchmonError
 from sketchmon.fleet.protocol import RESULTS, NotTaken
@@ -33,7 +34,7 @@ from sketchmon.windows.counts import PARTIAL, Counts
 from sketchmon.windows.window import Window
 
 MAX_GRACES = 12  # for which a window stays open while snapshots keep coming
-REPLAYED_WINDOWS = 10  # that the rules see again after a restart
+REPLAYED_WINDOWS = 10  # of each length, that the rules see again after a restart
 TICK_S, CHORES_S, STALLED_S = 0.1, 60.0, 600.0
 
 SNAPSHOTS = Metric("sketchmon_collector_snapshots_total", "Snapshots that came, by what became of them.")
@@ -74,7 +75,7 @@ class Collector:
         self._store = Store(root)
         try:
             self._inspector.check_store(self._store)
-            self._sensors = Sensors(self._settings, root / ".state" / "sensors.json")
+            self._sensors = Sensors(self._settings, root / ".state" / "sensors.json", config.window.step_ns or 0)
             self._history = StoreHistory(self._store, self._inspector.settings, self._missing)
             self._page = StoreView(self._history, self._lock, lambda report: self.state.names.add_to(report))
             self.state: State = self.publisher.show(self._page)
@@ -156,13 +157,22 @@ class Collector:
         span, parts = (header.start_ns, header.end_ns), frozenset(header.parts)
         names = {part.sensor for part in parts}
         self._sensors.admit(names)
-        mismatch = self._inspector.mismatch(header)
-        self._sensors.hear(names, header.start_ns, skew, mismatch=bool(mismatch))
-        if mismatch:
+        if mismatch := self._inspector.mismatch(header):
+            self._sensors.note_mismatch(names)
             raise NotTaken("mismatch", mismatch)
-        self._sensors.count_on(names, span)
         if result := self._store.known_as(span, parts):
+            self._note_taken(names, span, skew)
             return result
+        period = self._add(data, span)
+        self._note_taken(names, span, skew)
+        for part in parts:
+            self._sensors.check_length(part)
+        period.missing -= names
+        self._wait_for_more(period)
+        return "stored" if period.closed is None else "late"
+
+    def _add(self, data: bytes, span: tuple[int, int]) -> Period:
+        """Writes a new snapshot to the store, or raises NotTaken."""
         period = self._store.periods.get(("windows", *span))
         for key, is_over in (
             ("max_open_windows", period not in self._open and len(self._open) >= self._settings.max_open_windows),
@@ -178,31 +188,34 @@ class Collector:
         except OSError as error:
             raise NotTaken("cannot_store", f"cannot write to the store: {error.strerror}") from None
         self._totals += counts
-        for part in parts:
-            self._sensors.check_length(part)
-        period.missing -= names
-        self._wait_for_more(period)
-        return "stored" if period.closed is None else "late"
+        return period
+
+    def _note_taken(self, names: set[str], span: tuple[int, int], skew: float | None) -> None:
+        """Only once nothing can refuse the snapshot, since its sensors are then known and expected."""
+        self._sensors.hear(names, span[0], skew)
+        self._sensors.count_on(names, span)
 
     def _wait_for_more(self, period: Period) -> None:
-        """Only a list can say that all have reported: a sensor that was never heard from may be next."""
-        now, grace, listed = time.monotonic(), self._settings.grace, self._sensors.listed
+        now, grace = time.monotonic(), self._settings.grace
         at_most = self._open[period].at_most if period in self._open else now + MAX_GRACES * grace
-        is_complete = listed and listed <= self._store.contents(period).sensors
+        is_complete = self._sensors.have_all_reported(period.span, self._store.contents(period).sensors)
         self._open[period] = _Wait(now if is_complete else min(now + grace, at_most), at_most)
 
     def _missing(self, period: Period) -> frozenset[str]:
-        if period.closed is None and period.level == "windows":
-            return self._sensors.expected(period.start_ns) - self._store.contents(period).sensors
+        """Settled when the window closes, unless it closed before its time and the other sensors are coming now."""
+        if period.level == "windows" and (period.closed is None or (period in self._open and not period.in_order)):
+            present = self._store.contents(period).sensors
+            return (self._sensors.expected(period.span, present) | period.missing) - present
         return period.missing
 
     def _resume(self) -> None:
         windows = sorted((b for b in self._store.periods.values() if b.level == "windows"), key=lambda b: b.span)
-        for period in [period for period in windows if period.in_order][-REPLAYED_WINDOWS:]:
-            if total := self._store.total(period):
-                self.publisher.advance(_as_judged(total, period))
+        for period in _to_replay(windows):
+            total = self._store.total(period)
+            if total and self.publisher.judge(_as_judged(total, period), period.changed, is_new=True).is_shown:
                 self._latest = period
-        self._delivery.resume(self.publisher.engine.active)
+        self.publisher.end_idle_tracks()
+        self._delivery.resume(self.publisher.tracked_alerts.values())
         for period in windows:
             if period.closed != period.signature:
                 sensors = self._store.contents(period).sensors
@@ -227,6 +240,7 @@ class Collector:
                 elif now >= next_chores:
                     next_chores = now + min(CHORES_S, self._settings.roll_up_after)
                     self._sensors.forget_silent()
+                    self.publisher.tracks.keep_sensors(self._sensors.names)
                     self._attempt(self._sensors.save)
                     steps = chores(self._store, self._settings, self._open, time.time())
                 elif self._page.has_work:
@@ -235,12 +249,14 @@ class Collector:
                     pause = TICK_S
 
     def _due(self, now: float) -> Period | None:
-        """A window waits for older ones that are new, so that the rules see them in order."""
-        is_blocked = False
+        """A window waits for older ones of its length that are new, so that the rules see them in order."""
+        blocked_lengths: set[int] = set()
         for period, wait in sorted(self._open.items(), key=lambda item: item[0].span):
-            if now >= (wait.at_most if is_blocked and period.closed is None else wait.until):
+            is_new, length_ns = period.closed is None, regular_length(period.span)
+            if now >= (wait.at_most if is_new and length_ns in blocked_lengths else wait.until):
                 return period
-            is_blocked |= period.closed is None and period.start_ns >= self.publisher.reached_ns
+            if is_new and length_ns not in blocked_lengths and self.publisher.tracks.is_ahead(period.span):
+                blocked_lengths.add(length_ns)
         return None
 
     def _attempt(self, step: Callable[[], object]) -> None:
@@ -259,14 +275,15 @@ class Collector:
         period.missing = self._missing(period)
         total = self._store.total(period)
         alerts, active = period.alerts()
-        fresh, in_order = [], False
+        fresh, judgement = [], Judgement([], [])
         if total:
-            # A window that has not ended yet would leave the rules ahead of all the other sensors.
-            latest_ns = time.time_ns() + int(self._settings.grace * 1e9)
-            in_order = self.publisher.reached_ns <= period.start_ns and period.end_ns <= latest_ns
-            in_order &= not period.in_order
             window = _as_judged(total, period)
-            changes, firing = self.publisher.advance(window) if in_order else self.publisher.review(window)
+            # A window that has not ended yet would leave the rules ahead of all the other sensors.
+            if period.end_ns <= time.time_ns() + int(self._settings.grace * 1e9):
+                judgement = self.publisher.judge(window, time.time(), is_new=not period.in_order)
+            else:
+                judgement = self.publisher.review(window)
+            changes, firing = judgement.changes, judgement.firing
             known = identities(alerts + active)
             for neighbour in filter(None, (self._store.neighbour(period, step) for step in (-1, 1))):
                 known |= identities(neighbour.alerts()[1])  # the same incident
@@ -275,16 +292,17 @@ class Collector:
             alerts += [alert.report() for alert in fresh]
             active = [report for report in active if (report["rule"], report["key"]) not in renewed]
             active += [alert.report() for alert in firing]
-        period.closed, period.in_order = period.signature, period.in_order or in_order
+        period.closed, period.in_order = period.signature, period.in_order or judgement.in_order
         period.remember(alerts, active)
         try:
             if self._sender and total:
                 self._sender.put_bytes(snapshot.encode(total))
             period.save()
         finally:
-            self.publisher.announce(fresh, hold=not in_order)
-            if in_order:
-                self._delivery.resume(self.publisher.engine.active)
+            self.publisher.announce(fresh, hold=not judgement.in_order)
+            if judgement.in_order:
+                self._delivery.resume(self.publisher.tracked_alerts.values())
+            if judgement.is_shown:
                 self._latest = period
         del self._open[period]
         self._history.report(period, total)
@@ -302,6 +320,17 @@ class Collector:
                 with naming(period.folder / name):
                     self._sender.put_bytes(read_bytes(period.folder / name))
             return sum(map(len, pieces.values())) == len(wanted)
+
+
+def _to_replay(windows: list[Period]) -> list[Period]:
+    """Of windows in order of time, the last that the rules followed in each of the lengths that came most lately."""
+    by_length: dict[int, list[Period]] = {}
+    for period in windows:
+        if period.in_order:
+            by_length.setdefault(regular_length(period.span), []).append(period)
+    series = sorted(by_length.values(), key=lambda periods: max(period.changed for period in periods))
+    chosen = [period for periods in series[-MAX_TRACKS:] for period in periods[-REPLAYED_WINDOWS:]]
+    return sorted(chosen, key=lambda period: period.end_ns)
 
 
 def _as_judged(total: Window, period: Period) -> Window:

@@ -17,7 +17,7 @@ from sketchmon.windows.counts import PARTIAL
 from sketchmon.windows.window import Window
 
 SAVED_TOP = 20
-DEFAULT_LAST = 1440
+DEFAULT_LAST, DEFAULT_LAST_MERGED = 1440, 500
 MAX_WINDOWS, MAX_MERGES, MAX_TOP = 3000, 500, 1000  # for one question
 _REPORT_VERSION = 2  # a saved report of another version is made anew
 
@@ -37,7 +37,7 @@ class StoreHistory:
         """The windows of the answer, oldest first. Raises BadQuestion if it would take too long."""
         if question.top > MAX_TOP:
             raise BadQuestion(f"top: must be at most {MAX_TOP}, not {question.top}")
-        question = question.with_default_last(DEFAULT_LAST if _suits_saved_reports(question) else MAX_MERGES)
+        question = question.with_default_last(DEFAULT_LAST if _suits_saved_reports(question) else DEFAULT_LAST_MERGED)
         groups: dict[tuple[int, int] | None, list[Period]] = {}
         for top in self._store.tops():
             for period in self._choose(top, question):

@@ -42,6 +42,12 @@ def token(name: str) -> int:
     return int(match[1] if match else hashlib.sha256(name.encode(errors="replace")).hexdigest()[:16], 16)
 
 
+def regular_length(span: tuple[int, int]) -> int:
+    """The `window.length` that gives a window of this span, in nanoseconds. 0 if none does, as with `--window all`."""
+    length_ns = span[1] - span[0]
+    return length_ns if length_ns and span[0] % length_ns == 0 else 0
+
+
 class Period:
     """Its folder holds files: snapshots that never change. Those of an hour or a day replace expired windows.
 

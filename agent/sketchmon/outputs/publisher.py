@@ -1,7 +1,7 @@
 """What becomes of closed windows, in an agent and a collector alike: rules, metrics and listeners."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import TYPE_CHECKING
 
 from sketchmon.alerts.engine import AlertEngine
@@ -25,11 +25,7 @@ ALERT_OVERFLOW = Metric("sketchmon_alert_overflow_total", "Checks of a key that 
 class Publisher:
     """One thread at a time gives it windows and summaries; any may read `samples`. Listeners must not block."""
 
-    def __init__(
-        self, config: Config, *, by_second: bool, defer: Callable[[list[Alert]], object] | None = None
-    ) -> None:
-        """With `defer`, alerts that begin or end go there, and reach listeners only if they are given to `announce`."""
-        self._on_changes = defer or self.announce
+    def __init__(self, config: Config, *, by_second: bool) -> None:
         self.config = config
         self.engine = AlertEngine(config, by_second=by_second)
         self.state: State | None = None  # reports cost time, so there is none until someone may look
@@ -46,22 +42,35 @@ class Publisher:
         return self.state
 
     def reconfigure(self, config: Config) -> None:
-        if config.window != self.config.window:
-            self._sequence = WindowSequence(config.window)
+        ended = self._reconfigure_rules(config)
         if self.state:
             self.state.reconfigure(config)
         self.config = config
         self._fired = {name: self._fired.get(name, 0) for name in no_alerts(config)}
-        self._on_changes(self.engine.reconfigure(config))
+        self.announce(ended)
+
+    def _reconfigure_rules(self, config: Config) -> list[Alert]:
+        """Returns the alerts that end."""
+        if config.window != self.config.window:
+            self._sequence = WindowSequence(config.window)
+        return self.engine.reconfigure(config)
+
+    @property
+    def active_alerts(self) -> Iterable[Alert]:
+        return self.engine.active
+
+    @property
+    def overflow(self) -> int:
+        return self.engine.overflow
 
     def take_second(self, summary: SecondSummary) -> None:
-        self._on_changes(self.engine.check_second(summary))
+        self.announce(self.engine.check_second(summary))
 
     def take_window(self, closed: Window) -> list[Window]:
         """Returns the windows to report, which differ from the closed one only with `window.step`."""
         windows = list(self._sequence.follow(closed))
         for window in windows:
-            self._on_changes(self.engine.check_window(window))
+            self.announce(self.engine.check_window(window))
             if self.state:
                 self.state.post(window)
             for listener in self.window_listeners:
@@ -78,11 +87,11 @@ class Publisher:
     def samples(self) -> Iterator[Sample]:
         if self.state:
             yield from self.state.samples()
-        for alert in self.engine.active:
+        for alert in self.active_alerts:
             yield from alert_samples(alert)
         for rule, count in self._fired.items():
             yield ALERTS_FIRED(count, rule=rule)
-        yield ALERT_OVERFLOW(self.engine.overflow)
+        yield ALERT_OVERFLOW(self.overflow)
 
 
 def alert_samples(alert: Alert) -> Iterator[Sample]:
