@@ -3,6 +3,7 @@
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, Self
 
 from numpy.typing import ArrayLike
@@ -11,13 +12,17 @@ from sketchmon.capture.frames import ETHERNET, FrameBlock
 from sketchmon.capture.stream import Source
 from sketchmon.config import Config
 from sketchmon.errors import ConfigError, SketchmonError
+from sketchmon.flows.updates import FlowUpdates
 from sketchmon.live.relay import Relay
+from sketchmon.logs import logger
 from sketchmon.metrics.metrics import Sample
 from sketchmon.monitors.monitor_set import MonitorSet, SketchSettings
+from sketchmon.outputs.failures import Step
 from sketchmon.outputs.outputs import Outputs
 from sketchmon.outputs.publisher import Publisher
 from sketchmon.replay import FrameReader, Replay
 from sketchmon.windows.alert import Alert
+from sketchmon.windows.backlog import Backlog
 from sketchmon.windows.counts import Counts
 from sketchmon.windows.rotation import Closed, Rotation
 from sketchmon.windows.second_summaries import SecondSummary
@@ -31,12 +36,22 @@ if TYPE_CHECKING:
     from sketchmon.metrics.registry import Registration
     from sketchmon.net.server import Server
 
+MAX_UNRETURNED = 64  # windows that wait for a caller whose calls keep ending in an output's error
+
+_CLOSING = {
+    Window: Step("closer", "windows cannot be closed"),
+    SecondSummary: Step("closer", "the rules for each second cannot be checked"),
+}
+
 
 class Agent:
     """Turns traffic into windows, alerts, metrics and snapshots. See docs/embedding.md.
 
     Traffic comes from `replay`, from the `feed_` methods, or from live interfaces between `start` and `stop`.
-    Callbacks run on threads of their own, so one that raises or blocks harms nothing else.
+    Callbacks run on threads of their own, and may call the agent. Replay and feeding wait for a slow one.
+
+    An output that fails, such as a full disk, never disturbs the counting. The call that meets the failure counts all
+    of its traffic and then raises the error; the windows that it closed are returned by the next call.
     """
 
     def __init__(
@@ -54,6 +69,12 @@ class Agent:
         self._extra_samples = extra_samples
         self._outputs = Outputs(self.config, self._publisher, on_window, on_alert)
         self._rotation = Rotation(self.config, self._engine.summary_plan())
+        self._backlog = Backlog()
+        self._closed_by_batch: list[Window] | None = None  # while the call that brought the backlog waits for it
+        self._unreturned: list[Window] = []  # closed by calls that raised
+        self._replaying: Replay | None = None
+        self._is_replay_cancelled = False
+        self._raised: Exception | None = None  # the last error of an output that a call ended with
         self._frames: FrameReader | None = None
         self._relay = Relay(self._engine)
         self._retired = Counts()  # of rotations that have been replaced
@@ -70,7 +91,10 @@ class Agent:
                 raise
 
     def replay(self, sources: Replay | Source | Iterable[Source]) -> Iterator[Window]:
-        """The windows of capture files, read as one stream. A `Replay` also paces them and lists their faults."""
+        """The windows of capture files, read as one stream. A `Replay` also paces them and lists their faults.
+
+        If an output fails, the replay goes on, and raises the first such error after the last window.
+        """
         replay = sources if isinstance(sources, Replay) else Replay(sources)
         self._refuse_while_live()
         return self._replay(replay)
@@ -118,22 +142,27 @@ class Agent:
             "vlan": vlan,
         }
         updates = updates_from_columns(src_ip, dst_ip, packets, bytes, _or_now(times_ns), **fields).in_time_order()
-        return self._take(lambda: self._rotation.feed(updates))
+        return self._take(lambda: self._begin_feeding(updates))
 
     def advance(self, now_ns: int | None = None) -> list[Window]:
         """Let time pass without traffic, which closes windows and resolves alerts."""
-        return self._take(lambda: self._rotation.advance(time.time_ns() if now_ns is None else now_ns))
+        time_ns = time.time_ns() if now_ns is None else now_ns
+        return self._take(lambda: self._backlog.begin(self._rotation, self._rotation.advance(time_ns)))
 
     def flush(self) -> list[Window]:
         """What was fed has ended: close the open window, and let the callbacks catch up."""
-        windows = self._take(lambda: self._rotation.finish())
-        self._outputs.drain()
-        return windows
+
+        def finish() -> None:
+            # The one window for all would close again, empty, in a call that is only meant to fetch it.
+            if self.config.window.length != "all" or self._rotation.is_open or not self._unreturned:
+                self._backlog.begin(self._rotation, self._rotation.finish())
+
+        return self._take(finish, drain=True)
 
     def start(self) -> Self:
         """Capture from `capture.interfaces` in the background."""
-        with self._control:
-            self._refuse_while_live()
+        with self._between_batches():
+            self._refuse_while_busy()
             self._begin(self._open_live(self.config), time.time_ns())
         return self
 
@@ -146,8 +175,10 @@ class Agent:
     def reload(self, config: Config) -> None:
         """Take other settings, or raise and keep the present ones. Counters, alerts and baselines go on."""
         config = _checked(config)
-        with self._control:
+        with self._between_batches():
             old = self.config
+            if self._replaying and config.window != old.window:
+                raise ConfigError("window: cannot change during a replay")
             restart = (config.capture, config.window) != (old.capture, old.window)
             if self._registration:
                 self._registration.check_name(config.sensor)
@@ -162,9 +193,11 @@ class Agent:
                 raise
             apply_security()
             from_ns = self._relay.end(has_successor=True) if successor else 0
-            self._adopt(config, apply_outputs)
-            if successor:
-                self._begin(successor, from_ns)
+            try:
+                self._adopt(config, apply_outputs)
+            finally:  # the old capture has ended, whatever became of the outputs
+                if successor:
+                    self._begin(successor, from_ns)
             if self._server and server is not self._server:
                 self._server.close()
             self._server = server
@@ -192,6 +225,11 @@ class Agent:
         return live.problem if live else None
 
     @property
+    def output_problem(self) -> str | None:
+        """Why the latest window was not closed, stored or shown, if it was not. The next success clears it."""
+        return self._outputs.problem
+
+    @property
     def has_failed(self) -> bool:
         """Whether live capture has ended with an error, which only `stop` and `start` can cure."""
         live = self._relay.capture
@@ -207,58 +245,161 @@ class Agent:
         return (sample.labelled(sensor=self.config.sensor) for sample in samples)
 
     def close(self) -> None:
-        """Stop capturing and serving. What was fed and not flushed is published, marked partial."""
-        with self._control:
-            self._end()
-            try:
-                if self._rotation.is_open:
-                    self._take(lambda: self._rotation.finish(partial=True))
-            finally:
-                self._outputs.close()
-                if self._server:
-                    self._server.close()
-                if self._registration:
-                    self._registration.close()
-                self._server = self._registration = None
+        """Stop capturing and serving. What was fed and not flushed is published, marked partial.
+
+        Once all is closed, it raises the error of an output that no earlier call has reported.
+        """
+        self._close(in_haste=False)
+        self._raise_failure()
 
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        if kind and not self._relay.capture:
-            self._rotation.abandon()  # an update may have been cut short
-        self.close()
+    def __exit__(self, kind: type[BaseException] | None, error: BaseException | None, *_: object) -> None:
+        if kind is None:
+            self.close()
+            return
+        if error is not self._raised and not self._relay.capture:
+            with self._control:
+                self._backlog.abandon()
+                self._rotation.abandon()  # an update may have been cut short
+        self._close(in_haste=not issubclass(kind, Exception))  # Ctrl-C does not wait for callbacks
+        if failure := self._outputs.failures.take_error():  # raising it would hide the caller's own error
+            logger(__name__).info("an output failed: %s", failure)
 
-    def _replay(self, replay: Replay) -> Iterator[Window]:
-        self._outputs.delivery.is_replaying = True
-        replay.tap = self._outputs.pcaps.keep_in_step
+    def _close(self, *, in_haste: bool) -> None:
         try:
-            yield from self._published(replay.closed(self.config, self._rotation))
-        except BaseException:
-            self._rotation.abandon()
+            with self._between_batches():
+                self._end()
+                if self._replaying:  # which may be counting on another thread, so it must end by itself
+                    self._replaying.interrupted = self._is_replay_cancelled = True
+                else:
+                    self._cut_open_window()
+        except KeyboardInterrupt:
+            in_haste = True
             raise
         finally:
-            self._outputs.delivery.is_replaying = False
-        self._outputs.drain()
-        self._outputs.delivery.drain()
+            try:
+                self._outputs.close(in_haste=in_haste)  # with no lock held, since a callback may call the agent
+            finally:
+                with self._control:
+                    server, registration = self._server, self._registration
+                    self._server = self._registration = None
+                if server:
+                    server.close()
+                if registration:
+                    registration.close()
+
+    def _replay(self, replay: Replay) -> Iterator[Window]:
+        with self._between_batches():
+            if self._replaying:  # its caller has left it unfinished
+                self._rotation.abandon()
+            self._replaying, self._is_replay_cancelled, rotation = replay, False, self._rotation
+            self._outputs.delivery.is_replaying = True
+        replay.tap = self._outputs.keep_frames
+
+        def is_wanted() -> bool:
+            return self._replaying is replay and not self._is_replay_cancelled
+
+        is_finished = False
+        try:
+            # Reading may block for any time, so it holds no lock; other traffic is refused until the replay ends.
+            for closed in replay.closed(self.config, rotation):
+                with self._control:
+                    windows = self._publish(closed) if is_wanted() else []
+                del closed  # or it would stay in memory until the next one closes
+                replay.unless_interrupted(self._outputs.wait_for_room)
+                while windows:
+                    yield windows.pop(0)
+                if not is_wanted():
+                    return
+            is_finished = True
+        finally:
+            with self._control:
+                if self._replaying is replay:  # and not a later one, which has the rotation now
+                    if not is_finished:
+                        rotation.abandon()
+                    self._replaying, self._outputs.delivery.is_replaying = None, False
+        replay.unless_interrupted(self._outputs.drain)
+        replay.unless_interrupted(self._outputs.delivery.drain)
+        self._raise_failure()
 
     def _feed_block(self, block: FrameBlock) -> list[Window]:
-        def feed() -> Iterator[Closed]:
-            self._frames = self._frames or FrameReader(self.config.capture, self._outputs.pcaps.keep_in_step)
-            return self._rotation.feed(self._frames.updates(block))
+        def begin() -> None:
+            self._frames = self._frames or FrameReader(self.config.capture, self._outputs.keep_frames)
+            self._begin_feeding(self._frames.updates(block))
 
-        return self._take(feed)
+        return self._take(begin)
 
-    def _take(self, closed: Callable[[], Iterable[Closed]]) -> list[Window]:
-        with self._control:
-            self._refuse_while_live()
-            return list(self._published(closed()))
+    def _begin_feeding(self, updates: FlowUpdates) -> None:
+        if updates.has_deletions and self.config.model != "turnstile":  # refused whole, so no window is partial
+            raise SketchmonError('a negative update needs the setting "model: turnstile"')
+        span = updates.time_range_ns if len(updates) else None
+        self._backlog.begin(self._rotation, self._rotation.feed(updates), span)
 
-    def _published(self, closed: Iterable[Closed]) -> Iterator[Window]:
-        for item in closed:
-            yield from self._publish(item)
+    def _take(self, begin: Callable[[], None], *, drain: bool = False) -> list[Window]:
+        """Counts the batch that `begin` puts in the backlog. Returns its windows, after any that earlier calls left."""
+        with self._between_batches():
+            self._refuse_while_busy()
+            begin()
+            is_overdue = len(self._unreturned) >= MAX_UNRETURNED
+            windows, self._unreturned = self._unreturned, []
+            self._closed_by_batch = windows
+        try:
+            with self._between_batches():
+                pass  # entering does the work
+            if drain:
+                self._outputs.drain()
+            if not is_overdue:  # or the windows would pile up for as long as the output fails
+                self._raise_failure()
+        except BaseException:
+            with self._control:
+                self._unreturned[:0] = windows
+                if self._closed_by_batch is windows:
+                    self._closed_by_batch = None
+            raise
+        return windows
+
+    @contextmanager
+    def _between_batches(self) -> Iterator[None]:
+        """Takes the control lock once the backlog has been counted and published, whichever call brought it.
+
+        The lock is let go during each wait for the callbacks, so that they can call the agent.
+        """
+        while True:
+            with self._control:
+                if not self._work_on_backlog():
+                    yield
+                    return
+            self._outputs.wait_for_room()
+
+    def _work_on_backlog(self) -> bool:
+        """Publishes its next window or second, and returns whether there was one."""
+        if (closed := self._backlog.next_closed()) is None:
+            self._closed_by_batch = None
+            return False
+        windows = self._publish(closed)
+        (self._unreturned if self._closed_by_batch is None else self._closed_by_batch).extend(windows)
+        return True
+
+    def _cut_open_window(self) -> None:
+        """Publishes what was fed and not flushed, as partial."""
+        if self._rotation.is_open:
+            for closed in list(self._rotation.finish(partial=True)):
+                self._publish(closed)
 
     def _publish(self, closed: Closed) -> list[Window]:
+        """Returns the windows to report. What goes wrong is noted in the outputs' `failures`, and not raised."""
+        windows: list[Window] | None = None
+        try:
+            with self._outputs.guard(_CLOSING[type(closed)]):
+                windows = self._check_and_send(closed)
+        finally:
+            if windows is None:
+                self._relay.count_discarded()
+        return windows or []
+
+    def _check_and_send(self, closed: Closed) -> list[Window]:
         if isinstance(closed, SecondSummary):
             with self._publishing:
                 self._publisher.take_second(closed)
@@ -268,16 +409,27 @@ class Agent:
         with self._publishing:
             return self._publisher.take_window(closed)
 
+    def _raise_failure(self) -> None:
+        """A callback that calls the agent is not told, since the error is meant for whoever feeds it."""
+        if not self._outputs.is_in_callback and (failure := self._outputs.failures.take_error()):
+            self._raised = failure
+            raise failure
+
     def _refuse_while_live(self) -> None:
         if self._relay.capture:
             raise SketchmonError("this agent is capturing live; stop it first, or use another agent")
+
+    def _refuse_while_busy(self) -> None:
+        self._refuse_while_live()
+        if self._replaying:
+            raise SketchmonError("this agent is in the middle of a replay; finish or close it, or use another agent")
 
     def _open_live(self, config: Config) -> "LiveCapture":
         from sketchmon.live.capture import LiveCapture
 
         if config.window.length == "all":
             raise ConfigError('window.length: "all" would never close a window in live capture')
-        return LiveCapture(config, self._publish, self._outputs.pcaps.keep)
+        return LiveCapture(config, self._publish, self._outputs.keep_frames)
 
     def _begin(self, capture: "LiveCapture", from_ns: int) -> None:
         self._outputs.is_live = True
@@ -289,8 +441,7 @@ class Agent:
 
     def _adopt(self, config: Config, apply_outputs: Callable[[], None]) -> None:
         if config.window != self.config.window:
-            if self._rotation.is_open:
-                self._take(lambda: self._rotation.finish(partial=True))
+            self._cut_open_window()
             with self._counting:
                 self._retired, self._rotation = self._retired + self._rotation.totals, Rotation(config)
         apply_outputs()
@@ -306,7 +457,7 @@ class Agent:
     def _register(self, registry: "CollectorRegistry") -> None:
         from sketchmon.metrics.registry import Registration
 
-        self._publisher.show()
+        self._outputs.show()
         self._registration = Registration(registry, self.config.sensor, self.samples)
 
     def _serve(self, config: Config) -> "Server | None":
@@ -315,8 +466,11 @@ class Agent:
         from sketchmon.net.server import Server
         from sketchmon.web.routes import common_routes
 
-        routes = common_routes(self._publisher.show(), self.samples, lambda: self.problem, self._unreadiness)
+        routes = common_routes(self._outputs.show(), self.samples, self._ill_health, self._unreadiness)
         return Server(config.prometheus.listen, routes, config.prometheus)
+
+    def _ill_health(self) -> str | None:
+        return self.problem or self.output_problem
 
     def _unreadiness(self) -> str | None:
         live = self._relay.capture

@@ -1,8 +1,10 @@
 """Capture files as a stream of flow updates, as fast as they can be read or at a pace."""
 
+import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -19,6 +21,7 @@ from sketchmon.windows.rotation import Closed, Rotation
 MAX_PAUSE_S = 10  # a longer gap in a paced replay, such as a jump of the clock, is cut to this
 _PACE_STEP_S = 0.02
 
+T = TypeVar("T")
 Tap = Callable[[FrameBlock], FrameBlock]  # sees the frames that pass the filter
 
 
@@ -62,7 +65,7 @@ class Replay:
         self.tap: Tap | None = None
         self._speed = speed
         self._reader: FrameReader | None = None
-        self._waiting = False
+        self._waiting: int | None = None  # the thread that is in a read or a pause
         self._clock: tuple[int, float] | None = None  # a packet time, and when it was due
 
     @property
@@ -81,8 +84,20 @@ class Replay:
     def interrupt(self) -> None:
         """End early, with the open window marked partial. For a signal handler in the replaying thread."""
         self.interrupted = True
-        if self._waiting:
+        if self._waiting == threading.get_ident():
             raise _Interrupted
+
+    def unless_interrupted(self, wait: Callable[[], T]) -> T | None:
+        """Calls a function that may block, so that `interrupt` gets out of it. None if it did, now or earlier."""
+        try:
+            try:
+                self._waiting = threading.get_ident()
+                return None if self.interrupted else wait()
+            finally:
+                self._waiting = None
+        except _Interrupted:
+            self._waiting = None
+            return None
 
     def closed(self, config: Config, rotation: Rotation) -> Iterator[Closed]:
         """The windows and seconds of the captures, for the agent to publish."""
@@ -102,12 +117,7 @@ class Replay:
         blocks = self._paced(self._speed) if self._speed else iter(self.stream)
         known_faults = 0
         while True:
-            try:
-                self._waiting = True
-                block = None if self.interrupted else next(blocks, None)
-                self._waiting = False
-            except _Interrupted:
-                self._waiting, block = False, None
+            block = self.unless_interrupted(lambda: next(blocks, None))
             if len(self.faults) > known_faults or (block is None and self.interrupted):
                 known_faults = len(self.faults)
                 yield FrameBlock.from_frames([], flush=True)

@@ -109,7 +109,7 @@ def test_live_capture_drops_what_a_stuck_callback_has_no_room_for(alert, output,
 
 
 @pytest.mark.parametrize(("kind", "most"), [(Window, 3), (SecondSummary, 120)])
-def test_a_live_worker_drops_what_the_closer_has_no_room_for(kind, most):
+def test_a_live_worker_drops_what_a_closer_that_is_not_running_has_no_room_for(kind, most):
     config = Config.from_dict({"capture": {"interfaces": [INTERFACE]}})
     with host_pair() as (_, receiver), receiver.entered():
         capture = LiveCapture(config, print, print)  # never started, so nothing is taken from its queue

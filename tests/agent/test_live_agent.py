@@ -12,15 +12,13 @@ from itertools import pairwise
 import pytest
 
 from sketchmon import Agent, Config, ConfigError, SketchmonError, read_snapshot
-from sketchmon.live.assembly import Assembly, Share
-from sketchmon.windows.window import Window
 from tests import tools
 from tests.certificates import identity, make_certificates
 from tests.daemon import fetch
 from tests.network import INTERFACE, connect, host_pair
 from tests.receivers import Webhook, metric
 from tests.servers import wait_until
-from tests.traffic import SYN, at, udp, windows_of
+from tests.traffic import SYN
 
 LONG = {"length": "366d"}
 BUSY = {"Busy": {"figure": "packets_per_second", "dimension": "dst_ip", "above": 100}}
@@ -184,6 +182,7 @@ def test_a_full_disk_a_slow_receiver_and_bad_callbacks_lose_no_packet(hosts, tmp
                     wait_until(lambda: metric(agent, "sketchmon_output_dropped_total", output="on_window"), "overflow")
             wait_until(lambda: agent.totals.packets == len(sent), "every packet")
             assert (agent.problem, len(hook.posts)) == (None, 1)
+            wait_until(lambda: agent.output_problem is None, "a snapshot")
             release.set(), hook.answering.set()
     assert "cannot write the snapshot: File too large" in caplog.text
     assert [read_snapshot(path) for path in (tmp_path / "kept").iterdir()], "it writes again, and leaves no scraps"
@@ -214,19 +213,3 @@ def test_tls_and_a_token_guard_the_metrics_and_a_reload_renews_them(hosts, tmp_p
         token.write_text("second\n")
         agent.reload(config)
         assert statuses() == [401, 401, 200]
-
-
-def assembled(*shares):
-    """From (worker, minute) or (worker, minute, follows a loss): each window's minute, packets and partiality."""
-    assembly, given = Assembly(Window, 2), []
-    for worker, minute, *loss in shares:
-        [window] = windows_of(udp("192.0.2.1", "192.0.2.2", at([60 * minute])))
-        given += assembly.add(Share(worker, window, *loss))
-    return [((w.start_ns - at(0)) // (60 * 10**9), w.packets, w.quality.partial) for w in given]
-
-
-def test_workers_shares_join_in_order_and_a_missing_one_is_admitted():
-    assert assembled((0, 1), (0, 3), (1, 1), (1, 2), (1, 3)) == [(1, 2, False), (2, 1, False), (3, 2, False)]
-    assert assembled((0, 2, True), (1, 1), (1, 2)) == [(1, 1, True), (2, 2, False)]
-    assert assembled((0, 1), (0, 2), (0, 3), (0, 4), (1, 1)) == [(1, 1, True), (1, 1, True)]
-    assert assembled((0, 9), (1, 9), (0, 1), (1, 1)) == [(9, 2, False), (1, 2, False)]

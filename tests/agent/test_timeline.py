@@ -144,3 +144,44 @@ def test_sliding_windows_overlap_and_their_snapshots_do_not(tmp_path):
     ]
     assert [window.changes("src_ip", "packets") for window in windows[3:6]] == [[], [], [("10.0.0.1", -20, -20, -20)]]
     assert [window.packets for window in merge_snapshots([tmp_path], "all")] == [50]
+
+
+def test_a_clock_that_the_packets_have_overtaken_opens_no_window_again():
+    with Agent(Config().replace(window={"length": "2s"})) as agent:
+        windows = agent.advance(int(at(0)))
+        windows += agent.feed_flows(**udp("10.0.0.1", "10.0.0.2", at(np.arange(0, 20, 0.1))))
+        windows += [window for second in (0.1, 2, 9, 20) for window in agent.advance(int(at(second)))]
+    assert [(w.start_ns // 10**9 - START, w.packets) for w in windows] == [(start, 20) for start in range(0, 20, 2)]
+
+
+@pytest.mark.parametrize(("first_reading", "packets_at"), [(600, 600), (0, DECADES)], ids=["set back", "wrong packets"])
+def test_advancing_leads_back_if_the_clock_was_set_back_or_the_packets_are_far_ahead(first_reading, packets_at):
+    with Agent(Config()) as agent:
+        agent.advance(int(at(first_reading)))
+        agent.feed_flows(**udp("10.0.0.1", "10.0.0.2", at([packets_at + 1] * 3)))
+        windows = agent.advance(int(at(1))) + agent.advance(int(at(60)))
+    assert [(w.start_ns // 10**9 - START, w.packets) for w in windows] == [(packets_at, 3), (0, 0)]
+
+
+def test_packets_that_were_held_do_not_count_again_after_an_abandoned_batch():
+    def updates(*seconds):
+        return updates_from_columns("10.0.0.1", "10.0.0.2", 1, 0, at(seconds))
+
+    timeline = Timeline(60 * 10**9)
+    assert not list(timeline.route(updates(1, 2)))
+    assert len(next(timeline.route(updates(3))).updates) == 3
+    assert [len(event.updates) for event in timeline.route(updates(4))] == [1]
+
+
+def test_with_a_clock_a_packet_just_after_its_second_counts_in_the_next_and_repeats_none():
+    rules = {"Quiet": {"figure": "packets_per_second", "below": 3}}
+    alerts = []
+    with Agent(Config().replace(alerts={"default_rules": False, "rules": rules}), on_alert=alerts.append) as agent:
+        agent.advance(int(at(0)))
+        for second in (0.1, 0.2, 0.3, 1.01, 0.98, 1.5):
+            agent.feed_flows(**udp("10.0.0.1", "10.0.0.2", at([second])))
+        agent.advance(int(at(2)))
+        agent.stop()
+        assert not alerts
+        agent.advance(int(at(3)))
+        assert [alert.rule for alert in agent.alerts] == ["Quiet"]

@@ -46,21 +46,33 @@ class Daemon:
         """From any thread."""
         self._signals.put(signal.SIGTERM)
 
-    def serve(self, status: str, reload: Callable[[], None], find_problem: Callable[[], str | None]) -> None:
-        """Returns when told to stop. The watchdog is fed only while there is no problem, which may also be raised."""
+    def serve(
+        self,
+        status: str,
+        reload: Callable[[], None],
+        find_problem: Callable[[], str | None],
+        find_output_problem: Callable[[], str | None] = lambda: None,
+    ) -> None:
+        """Returns when told to stop. Both kinds of problem are logged and shown in the unit's status.
+
+        The watchdog is fed only while `find_problem` finds none; it may also raise one. `find_output_problem` is for
+        what a restart would not cure, such as a full disk, where restarting would only lose traffic.
+        """
         interval_s = min(CHECK_INTERVAL_S, (systemd.watchdog_s() or 4 * CHECK_INTERVAL_S) / 4)
         systemd.notify(READY=1, STATUS=status)
         _log.info("ready: %s", status)
-        was_healthy = True
+        healthy = shown = (False, False)  # whether it is stalled, and whether it has a problem of either kind
         while (received := self._next_signal(interval_s)) in (None, signal.SIGHUP):
             if received:
                 self._reload(reload, status)
-            problem = find_problem()
-            if was_healthy != (problem is None):
-                was_healthy = problem is None
-                _log.log(logging.INFO if was_healthy else logging.ERROR, "%s", problem or "healthy again")
+                shown = healthy  # a reload replaces the status
+            stall = find_problem()
+            problem = stall or find_output_problem()
+            if shown != (state := (stall is not None, problem is not None)):
+                shown = state
+                _log.log(logging.ERROR if problem else logging.INFO, "%s", problem or "healthy again")
                 systemd.notify(STATUS=problem or status)
-            if was_healthy and systemd.watchdog_s():
+            if stall is None and systemd.watchdog_s():
                 systemd.notify(WATCHDOG=1)
         signal.signal(signal.SIGINT, signal.SIG_DFL)  # so that another Ctrl-C does not wait
         systemd.notify(STOPPING=1)

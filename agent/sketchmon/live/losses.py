@@ -5,9 +5,14 @@ from typing import NamedTuple
 
 from sketchmon.capture.live import CaptureStatistics, LiveSource
 from sketchmon.capture.live.source import CHECK_INTERVAL_S
-from sketchmon.config.window import nanoseconds
+from sketchmon.config.window import SECOND_NS, nanoseconds
 from sketchmon.windows.counts import Counts, Quality
+from sketchmon.windows.rotation import Closed
+from sketchmon.windows.second_summaries import mark_partial
 from sketchmon.windows.window import Window
+
+CLOCK_JUMP_NS = SECOND_NS // 4  # a smaller correction of the clock marks nothing
+_READING_NS = SECOND_NS // 50
 
 
 class _Span(NamedTuple):
@@ -16,50 +21,83 @@ class _Span(NamedTuple):
     quality: Quality
 
 
+class _Ledger:
+    """The losses that have yet to be laid on periods of one length: windows, or seconds."""
+
+    def __init__(self, period_ns: int) -> None:
+        self._period_ns = period_ns
+        self._spans: list[_Span] = []
+        self._last_start_ns = -1
+
+    def note(self, span: _Span) -> None:
+        """Spans within the same periods become one, so a long window holds few."""
+        if self._spans and self._periods_of(self._spans[-1]) == self._periods_of(span):
+            last = self._spans.pop()
+            span = _Span(last.from_ns, span.until_ns, last.quality + span.quality)
+        self._spans.append(span)
+
+    def take(self, start_ns: int, end_ns: int) -> Quality:
+        """What is missing from the period that has just closed."""
+        was_set_back, self._last_start_ns = start_ns <= self._last_start_ns, start_ns
+        quality, later = Quality(partial=was_set_back), []  # the clock then entered the period somewhere inside it
+        for span in self._spans:
+            if span.from_ns >= end_ns and not was_set_back:
+                later.append(span)
+                continue
+            quality += span.quality
+            if span.quality.partial and span.from_ns < end_ns < span.until_ns:
+                later.append(_Span(end_ns, span.until_ns, Quality(partial=True)))
+        self._spans = later
+        return quality
+
+    def _periods_of(self, span: _Span) -> tuple[int, int]:
+        return span.from_ns // self._period_ns, span.until_ns // self._period_ns
+
+
 class Losses:
-    """Drops count in the first window that they may belong to, and mark all such windows partial."""
+    """Drops count in the first window that they may belong to, and mark all such windows and seconds partial.
+
+    So does a jump of the clock: nothing was captured in the time that it passed over, be that a suspend or a step.
+    """
 
     def __init__(self, source: LiveSource, sampling_rate: int, step_ns: int) -> None:
         self.totals = Counts()
-        self._source, self._scale, self._step_ns = source, sampling_rate, step_ns
-        self._looked_ns = time.time_ns()
+        self._source, self._scale = source, sampling_rate
+        self._looked_ns, self._offset_ns = _read_clocks()
         self._seen = CaptureStatistics(0, 0, source.statistics().interfaces)
-        self._spans: list[_Span] = []
+        self._windows, self._seconds = _Ledger(step_ns), _Ledger(SECOND_NS)
 
     def look(self) -> None:
-        from_ns, self._looked_ns = self._looked_ns, time.time_ns()
+        from_ns, offset_ns = self._looked_ns, self._offset_ns
+        self._looked_ns, self._offset_ns = _read_clocks()
         before, self._seen = self._seen, self._source.statistics()
         dropped, coalesced = self._seen.dropped - before.dropped, self._seen.coalesced - before.coalesced
         was_down = not all(status.capturing for status in before.interfaces.values())
         if went_down := _interruptions(self._seen) > _interruptions(before):
             from_ns -= nanoseconds(CHECK_INTERVAL_S)
-        partial = dropped > 0 or was_down or went_down
+        jumped = abs(self._offset_ns - offset_ns) > CLOCK_JUMP_NS
+        partial = dropped > 0 or was_down or went_down or jumped
         if partial or coalesced:
             quality = Quality(dropped=self._scale * dropped, coalesced=self._scale * coalesced, partial=partial)
             self.totals += Counts(quality=quality)
-            self._note(_Span(from_ns, time.time_ns(), quality))
+            span = _Span(from_ns, time.time_ns(), quality)
+            self._windows.note(span)
+            self._seconds.note(span)
 
-    def mark(self, window: Window) -> None:
+    def mark(self, closed: Closed) -> None:
         self.look()
-        later = []
-        for span in self._spans:
-            if span.from_ns >= window.end_ns:
-                later.append(span)
-                continue
-            window.counts += Counts(quality=span.quality)
-            if span.quality.partial and span.until_ns > window.end_ns:
-                later.append(_Span(window.end_ns, span.until_ns, Quality(partial=True)))
-        self._spans = later
+        if isinstance(closed, Window):
+            closed.counts += Counts(quality=self._windows.take(closed.start_ns, closed.end_ns))
+        elif self._seconds.take(closed.start_ns, closed.end_ns).partial:
+            mark_partial(closed)
 
-    def _note(self, span: _Span) -> None:
-        """Spans within the same windows become one, so a long window holds few."""
-        if self._spans and self._windows_of(self._spans[-1]) == self._windows_of(span):
-            last = self._spans.pop()
-            span = _Span(last.from_ns, span.until_ns, last.quality + span.quality)
-        self._spans.append(span)
 
-    def _windows_of(self, span: _Span) -> tuple[int, int]:
-        return span.from_ns // self._step_ns, span.until_ns // self._step_ns
+def _read_clocks() -> tuple[int, int]:
+    """The time, and its distance from a clock that is never set and that stands still in a suspend."""
+    while True:
+        steady_ns, now_ns = time.monotonic_ns(), time.time_ns()
+        if time.monotonic_ns() - steady_ns < _READING_NS:  # or this thread was held up between the two
+            return now_ns, now_ns - steady_ns
 
 
 def _interruptions(statistics: CaptureStatistics) -> int:

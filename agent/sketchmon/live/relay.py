@@ -44,6 +44,11 @@ class Relay:
         capture.start(self._engine.summary_plan(), from_ns)
         self.capture = capture
 
+    def count_discarded(self) -> None:
+        """Of a window or second that was closed, and could not be published."""
+        with self._counting:
+            self._retired_discards += 1
+
     @property
     def totals(self) -> Counts:
         with self._counting:

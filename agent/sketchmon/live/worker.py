@@ -6,6 +6,8 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 
+import numpy as np
+
 from sketchmon.capture.frames import FrameBlock
 from sketchmon.capture.live import LiveSource
 from sketchmon.config import Config
@@ -15,18 +17,24 @@ from sketchmon.flows.updates import FlowUpdates
 from sketchmon.live.losses import Losses
 from sketchmon.windows.counts import Counts
 from sketchmon.windows.rotation import Closed, Rotation
-from sketchmon.windows.second_summaries import SummaryPlan
+from sketchmon.windows.second_summaries import SummaryPlan, mark_partial
 from sketchmon.windows.window import Window
 
 TICK_S = 0.1
 DELIVERY_NS = SECOND_NS // 4  # the longest that a frame waits in the kernel, with a margin
+MAX_CAUGHT_UP = 1000  # windows, or seconds, that are reported for one gap without packets; a longer is passed over
+_TICK_NS = round(TICK_S * SECOND_NS)
 _FLUSH = FrameBlock.from_frames([], flush=True)
 
 _log = logging.getLogger(__name__)
 
 
 class Worker:
-    """Reads a source into its own windows. It only ever waits for packets: `hand_over` and `tap` must not block."""
+    """Reads a source into its own windows. Packets wait in the kernel while `hand_over` or `tap` is running.
+
+    Its own clock stays just behind the packets that it has counted. So after a stall it goes through the backlog
+    window by window, as it would have at the time.
+    """
 
     def __init__(
         self,
@@ -34,7 +42,7 @@ class Worker:
         config: Config,
         plan: SummaryPlan,
         hand_over: Callable[[Closed], None],
-        tap: Callable[[FrameBlock], None],
+        tap: Callable[[FrameBlock], object],
         from_ns: int,
     ) -> None:
         self.heartbeat = time.monotonic()
@@ -47,6 +55,10 @@ class Worker:
         self._step_ns = config.window.step_ns or 1
         self._losses = Losses(source, config.capture.sampling_rate, self._step_ns)
         self._from_ns, self._until_ns = from_ns, 2**63 - 1  # a successor takes over at an exact packet time
+        self._started_ns = self._clock_ns = from_ns
+        self._set_back_at: float | None = None  # when it noticed that the system's clock is behind its own
+        # Windows that are shorter than a tick are reported only if they have packets, or a tick falls in them.
+        self._strides_ns = -(-_TICK_NS // self._step_ns) * self._step_ns, SECOND_NS
         self._thread = threading.Thread(target=self._run, name="sketchmon-capture", daemon=True)
 
     @property
@@ -74,8 +86,8 @@ class Worker:
             self._pass_on(self._rotation.advance(self._from_ns))
             self._rotation.mark_partial()
             for packets in Decoder(settings.tunnels).batches(self._blocks()):
-                self._pass_on(self._rotation.feed(FlowUpdates.of_packets(packets, settings.sampling_rate)))
-            self._pass_on(self._rotation.advance(self._until_ns))
+                self._count(FlowUpdates.of_packets(packets, settings.sampling_rate))
+            self._advance(self._until_ns)
             self._pass_on(self._rotation.finish(partial=True))
         except BaseException as error:
             self.failure = error
@@ -85,34 +97,69 @@ class Worker:
 
     def _blocks(self) -> Iterator[FrameBlock]:
         """Once a tick, when all frames so far are counted, it also looks at the clock and the drops."""
+        ticked = time.monotonic()
         while True:
-            began_ns, latest_ns = time.time_ns(), None
+            began_ns = time.time_ns()
             for block in self._source.read(TICK_S):
-                latest_ns = int(block.times_ns[-1])
-                if latest_ns >= self._until_ns or block.times_ns[0] < self._from_ns:
+                if block.times_ns[-1] >= self._until_ns or block.times_ns[0] < self._from_ns:
                     block = block[(block.times_ns >= self._from_ns) & (block.times_ns < self._until_ns)]
                 self._tap(block)
                 yield block
-            if time.monotonic() - self.heartbeat < TICK_S and time.time_ns() < self._until_ns:
+            if time.monotonic() - ticked < TICK_S and time.time_ns() < self._until_ns:
                 continue  # each batch costs a call to every sketch, so let it grow
             yield _FLUSH
-            self.heartbeat = time.monotonic()
+            ticked = self.heartbeat = time.monotonic()
             self._losses.look()
             self._take_changes()
-            # Behind a backlog, only the packets say how far time has come.
-            safe_ns = (began_ns if latest_ns is None else min(began_ns, latest_ns)) - DELIVERY_NS
+            safe_ns = min(began_ns, self._source.backlog_ns or began_ns) - DELIVERY_NS
             if safe_ns >= self._until_ns:
                 return
             if safe_ns > self._from_ns + DELIVERY_NS:
                 self._from_ns = 0  # so that a clock which is set back loses nothing
-            self._pass_on(self._rotation.advance(safe_ns))
+            self._advance(safe_ns)
+            self._follow_a_step_back()
+
+    def _count(self, updates: FlowUpdates) -> None:
+        """Feeds the updates, and lets the clock pass wherever their times show that a window or second has ended."""
+        while updates.time_range_ns[1] >= (due_ns := min(map(self._next_edge_ns, self._strides_ns)) + DELIVERY_NS):
+            cut = int(np.argmax(updates.times_ns >= due_ns))
+            self._pass_on(self._rotation.feed(updates[:cut]))
+            updates = updates[cut:]
+            self._advance(int(updates.times_ns[0]) - DELIVERY_NS)
+        self._pass_on(self._rotation.feed(updates))
+
+    def _next_edge_ns(self, stride_ns: int) -> int:
+        return (self._clock_ns // stride_ns + 1) * stride_ns
+
+    def _advance(self, now_ns: int) -> None:
+        """Closes every window up to this time, since one without packets may have lost them all and must say so."""
+        if now_ns <= self._clock_ns:
+            return  # packets have overtaken this reading of the clock
+        edges = [range(self._next_edge_ns(stride_ns), now_ns, stride_ns) for stride_ns in self._strides_ns]
+        for time_ns in sorted({now_ns}.union(*(each for each in edges if len(each) <= MAX_CAUGHT_UP))):
+            self._pass_on(self._rotation.advance(time_ns))
+        self._clock_ns = now_ns
+
+    def _follow_a_step_back(self) -> None:
+        """If the system's clock was set back, so is ours, once the frames with the old times have all come."""
+        now_ns = time.time_ns()
+        if now_ns >= self._clock_ns:
+            self._set_back_at = None
+        elif self._set_back_at is None:
+            self._set_back_at, self._from_ns = time.monotonic(), 0
+        elif time.monotonic() - self._set_back_at > DELIVERY_NS / SECOND_NS:
+            self._clock_ns = min(now_ns, self._source.backlog_ns or now_ns) - DELIVERY_NS
+            self._pass_on(self._rotation.advance(self._clock_ns))
 
     def _pass_on(self, closed: Iterable[Closed]) -> None:
         for item in closed:
+            self._losses.mark(item)
             if isinstance(item, Window):
-                self._losses.mark(item)
                 self._take_changes(item.end_ns)
+            elif item.start_ns < self._started_ns < item.end_ns or item.end_ns > self._until_ns:
+                mark_partial(item)
             self._hand_over(item)
+            self.heartbeat = time.monotonic()
 
     def _take_changes(self, next_start_ns: int = -1) -> None:
         """Settings change only between windows, so all workers have the same ones however reloads and packets fall."""

@@ -14,13 +14,18 @@ from sketchmon.metrics.metrics import Metric, Sample
 T = TypeVar("T")
 
 STUCK_S = 2.0
+_PAUSE_S = 0.2  # waits are cut into these, so that Ctrl-C gets through whichever thread the signal reaches
 OUTPUT_DROPPED = Metric("sketchmon_output_dropped_total", "Items that an output lost to a full queue, or gave up on.")
 OUTPUT_QUEUED = Metric("sketchmon_output_queued", "Items that wait in an output's queue.")
 OUTPUT_FAILED = Metric("sketchmon_output_failures_total", "Attempts of an output that failed.")
 
 
 class Outbox(Generic[T]):
-    """A bounded queue with a thread that handles its items in order. The thread lives only while there are any."""
+    """A bounded queue with a thread that handles its items in order. The thread lives only while there are any.
+
+    A handler that retries adds each failed attempt to `failures`, and each item that it gives up to `dropped`. Those
+    who wait can then tell a handler that is slow, which they wait for, from one that gets nowhere.
+    """
 
     def __init__(self, name: str, handle: Callable[[T], object], capacity: int) -> None:
         self.name = name
@@ -30,25 +35,51 @@ class Outbox(Generic[T]):
         self._changed = threading.Condition()
         self._thread: threading.Thread | None = None
         self._busy_since = 0.0
+        self._overflowed = 0  # of the dropped items, those that the handler never saw
+        self._failures_when_well = 0  # as of the last item that the handler did not give up
+        self._failing_since: float | None = None
 
     def put(self, item: T, *, wait: bool = False) -> None:
-        """When full, the oldest item is dropped; with `wait`, only once the handler seems to be stuck."""
+        """When full, the oldest item is dropped; with `wait`, only once the handler has been failing for STUCK_S."""
         with self._changed:
             if wait:
-                self._wait_until(lambda: len(self._items) < self.capacity)
+                self.wait_for_room()
             while len(self._items) >= self.capacity:
                 self._items.popleft()
                 self.dropped += 1
+                self._overflowed += 1
+            self.append(item)
+
+    def append(self, item: T) -> None:
+        """Neither waits nor drops, for a caller that holds a lock. It must `wait_for_room` once it has let go."""
+        with self._changed:
             self._items.append(item)
             if self._thread is None:
                 self._busy_since = time.monotonic()
                 self._thread = threading.Thread(target=self._work, name=f"sketchmon-{self.name}", daemon=True)
                 self._thread.start()
 
-    def drain(self, stuck_s: float = STUCK_S, deadline: float = math.inf) -> bool:
-        """Wait for all items to be handled, unless one takes longer than `stuck_s`. Returns whether they were."""
-        with self._changed:
-            return self._wait_until(lambda: self._thread is None, stuck_s, deadline)
+    def wait_for_room(self, stuck_s: float | None = None, deadline: float = math.inf) -> None:
+        """It gives up as `drain` does."""
+        self._wait_until(lambda: len(self._items) < self.capacity, stuck_s, deadline)
+
+    def drain(self, stuck_s: float | None = None, deadline: float = math.inf) -> bool:
+        """Waits for all items to be handled, and returns whether they were.
+
+        It gives up at the `deadline`, which is by the monotonic clock, or when one item has taken `stuck_s`. Without
+        `stuck_s`, an item may take any time, and it gives up when the handler has been failing for STUCK_S.
+        """
+        return self._wait_until(lambda: self._thread is None, stuck_s, deadline)
+
+    @property
+    def is_handling_here(self) -> bool:
+        """Whether the calling thread is the handler's."""
+        return self._thread is threading.current_thread()
+
+    @property
+    def busy_s(self) -> float:
+        """How long the present item has taken so far."""
+        return time.monotonic() - self._busy_since if self._thread else 0.0
 
     def __contains__(self, item: T) -> bool:
         with self._changed:
@@ -59,12 +90,20 @@ class Outbox(Generic[T]):
         yield OUTPUT_QUEUED(len(self._items), output=self.name)
         yield OUTPUT_FAILED(self.failures, output=self.name)
 
-    def _wait_until(self, done: Callable[[], bool], stuck_s: float = STUCK_S, deadline: float = math.inf) -> bool:
-        while not done() and self._thread is not threading.current_thread():
-            if (patience := min(self._busy_since + stuck_s, deadline) - time.monotonic()) <= 0:
-                break
-            self._changed.wait(patience)
-        return done()
+    def _wait_until(self, done: Callable[[], bool], stuck_s: float | None, deadline: float) -> bool:
+        with self._changed:
+            while not done() and not self.is_handling_here:
+                if (patience := min(self._hopeless_at(stuck_s), deadline) - time.monotonic()) <= 0:
+                    break
+                self._changed.wait(min(patience, _PAUSE_S))
+            return done()
+
+    def _hopeless_at(self, stuck_s: float | None) -> float:
+        if stuck_s is not None:
+            return self._busy_since + stuck_s
+        if self._failing_since is None and self.failures > self._failures_when_well:
+            self._failing_since = time.monotonic()
+        return math.inf if self._failing_since is None else self._failing_since + STUCK_S
 
     def _work(self) -> None:
         while True:
@@ -74,8 +113,14 @@ class Outbox(Generic[T]):
                     self._thread = None
                     return
                 item, self._busy_since = self._items.popleft(), time.monotonic()
+                given_up = self.dropped - self._overflowed
+            has_raised = False
             try:
                 self._handle(item)
             except BaseException as error:  # even SystemExit in a callback must not end the deliveries
-                self.failures += 1
+                has_raised = True
                 logger(__name__).error("%s: %s", self.name, error, exc_info=not isinstance(error, SketchmonError))
+            with self._changed:
+                self.failures += has_raised
+                if self.dropped - self._overflowed == given_up:
+                    self._failures_when_well, self._failing_since = self.failures, None

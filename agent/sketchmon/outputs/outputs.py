@@ -1,22 +1,37 @@
 """Where an agent's windows and alerts go, apart from its metrics."""
 
+import math
+import time
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any
+from contextlib import AbstractContextManager
+from typing import TYPE_CHECKING, Any, TypeVar
 
+from sketchmon.capture.frames import FrameBlock
 from sketchmon.config import Config
+from sketchmon.config.window import SECOND_NS
 from sketchmon.metrics.metrics import Metric, Sample
 from sketchmon.outputs.alert_pcaps import AlertPcaps
 from sketchmon.outputs.delivery import Delivery
-from sketchmon.outputs.outbox import Outbox
+from sketchmon.outputs.failures import Failures, Step
+from sketchmon.outputs.outbox import OUTPUT_FAILED, STUCK_S, Outbox
 from sketchmon.outputs.publisher import Publisher
 from sketchmon.windows.alert import Alert
 from sketchmon.windows.window import Window
 
 if TYPE_CHECKING:
     from sketchmon.fleet.sender import Sender
+    from sketchmon.web.state import State
+
+T = TypeVar("T")
 
 MAX_QUEUED_WINDOWS, MAX_QUEUED_ALERTS = 8, 1000
 LAST_SEND_S, SEND_PATIENCE_S = 2.0, 5.0
+STUCK_DISK_S = 30.0
+
+_FOLDER = Step("snapshots", "snapshots are not being written")
+_SPOOL = Step("snapshots", "snapshots are not being spooled")
+_PAGE = Step("page", "windows do not reach the metrics and the page")
+_PCAPS, _ALERTS = Step("pcap"), Step("alerts")
 
 SNAPSHOTS_DELETED = Metric("sketchmon_snapshots_deleted_total", "Snapshots deleted for their age or size.")
 
@@ -36,7 +51,11 @@ def check_outputs(config: Config) -> None:
 
 
 class Outputs:
-    """Live capture never waits for an output, and only logs its failures. Other traffic can wait, and so loses none."""
+    """No output's failure reaches the counting or another output: it is noted in `failures`.
+
+    Live capture waits only for outputs that are keeping up, and drops for the others. Other traffic can always wait,
+    and so loses nothing; whoever feeds it calls `wait_for_room` after each window or second, holding no lock.
+    """
 
     def __init__(
         self,
@@ -46,11 +65,16 @@ class Outputs:
         on_alert: Callable[[Alert], object] | None,
     ) -> None:
         self.is_live = False
+        self.failures = Failures()
         self.pcaps = AlertPcaps()
-        publisher.alert_listeners.append(self.pcaps.take)  # first, since it puts the path in the alert
+        self._state: State | None = None  # reports cost time, so there is none until someone may look
+        self._allowance_s = STUCK_S  # for which live capture may still wait
         self.delivery = Delivery(config, publisher)
-        publisher.window_listeners.append(self._window)
-        publisher.alert_listeners.append(self._alert)
+        publisher.window_listeners += [self._guarded(_PAGE, self._post), self._window]
+        publisher.alert_listeners[:] = [
+            self._guarded(_PCAPS, self.pcaps.take),  # first, since it puts the path in the alert
+            *(self._guarded(_ALERTS, listener) for listener in (*publisher.alert_listeners, self._alert)),
+        ]
         self._snapshots = Outbox("snapshots", self._write_and_prune, MAX_QUEUED_WINDOWS)
         self._deleted_snapshots = 0
         self._sender: Sender | None = None
@@ -79,45 +103,90 @@ class Outputs:
                 if retired:
                     retired.close()
             self._config = config
+            if not config.snapshots.directory:
+                self.failures.forget(_FOLDER)
+            if not config.fleet.url:
+                self.failures.forget(_SPOOL)
+            if self._state:
+                self._state.reconfigure(config)
             self.pcaps.reconfigure(config)
             apply_delivery()
 
         return apply
 
+    def show(self) -> "State":
+        """Begins to keep the latest window's metrics and the page's history."""
+        from sketchmon.web.state import State
+
+        self._state = self._state or State(self._config)
+        return self._state
+
+    def guard(self, step: Step) -> AbstractContextManager[None]:
+        return self.failures.guard(step, has_caller=not self.is_live)
+
+    def keep_frames(self, block: FrameBlock) -> FrameBlock:
+        """Shows frames to the alerts' pcaps, and returns them to be counted."""
+        if not self._config.alerts.pcap.directory:
+            return block
+        with self.guard(_PCAPS):
+            if not self.is_live:
+                return self.pcaps.keep_in_step(block)
+            self.pcaps.keep(block)
+        return block
+
     def snapshot(self, closed: Window) -> None:
         """Of each window as it closes; with `window.step`, of each step."""
         self._was_live = self.is_live
-        if (self._config.snapshots.directory or self._sender) and self.is_live:
-            self._snapshots.put(closed)
-        else:
-            self._write(closed)
+        self._allowance_s = min(self._allowance_s + (closed.end_ns - closed.start_ns) / SECOND_NS / 2, STUCK_S)
+        if not self.is_live:
+            self._write(closed, has_caller=True)
+        elif self._config.snapshots.directory or self._sender:
+            self._put(self._snapshots, closed)
 
-    def _window(self, window: Window) -> None:
-        if self._on_window:
-            self._on_window.put(window, wait=not self.is_live)
+    def wait_for_room(self) -> None:
+        for outbox in self._awaited_outboxes:
+            outbox.wait_for_room()
 
-    def _alert(self, alert: Alert) -> None:
-        if self._on_alert:
-            self._on_alert.put(alert, wait=not self.is_live)
+    @property
+    def is_in_callback(self) -> bool:
+        """Whether the calling thread is that of `on_window` or `on_alert`."""
+        return any(outbox and outbox.is_handling_here for outbox in (self._on_window, self._on_alert))
+
+    @property
+    def problem(self) -> str | None:
+        """Why windows are not being published, if the latest was not."""
+        problems = self.failures.problems
+        if (busy_s := self._snapshots.busy_s) > STUCK_DISK_S:
+            problems.append(f"writing a snapshot has been stalled for {busy_s:.0f} s")
+        return "; ".join(problems) or None
 
     def samples(self) -> Iterator[Sample]:
+        yield from self._state.samples() if self._state else ()
+        failed = dict.fromkeys(("closer", _PAGE.output, _ALERTS.output), 0) | dict(self.failures.counts)
         for outbox in self._outboxes:
-            yield from outbox.samples()
+            for sample in outbox.samples():
+                if sample.metric == OUTPUT_FAILED:
+                    failed[outbox.name] = failed.get(outbox.name, 0) + int(sample.value)
+                else:
+                    yield sample
+        for output, count in failed.items():
+            yield OUTPUT_FAILED(count, output=output)
         yield from self.delivery.samples()
         yield from self._sender.samples() if self._sender else ()
         yield SNAPSHOTS_DELETED(self._deleted_snapshots)
 
-    def drain(self) -> None:
-        self._snapshots.drain(stuck_s=30)
-        for outbox in self._outboxes:
-            outbox.drain()
+    def drain(self, deadline: float = math.inf) -> None:
+        """Waits for the outputs to catch up. After live capture, a stuck one is given up, since a daemon must stop."""
+        self._snapshots.drain(STUCK_DISK_S, deadline)
+        for outbox in self._awaited_outboxes:
+            outbox.drain(STUCK_S if self._was_live else None, deadline)
 
-    def close(self) -> None:
-        self.drain()
+    def close(self, *, in_haste: bool = False) -> None:
+        self.drain(time.monotonic() + STUCK_S if in_haste else math.inf)
         self.delivery.close()
         sender, self._sender = self._sender, None
         if sender:
-            if self._was_live:  # a daemon must stop soon, and sends the rest when it is back
+            if self._was_live or in_haste:  # a daemon must stop soon, and sends the rest when it is back
                 sender.drain(LAST_SEND_S)
             else:
                 sender.flush(SEND_PATIENCE_S)
@@ -127,22 +196,59 @@ class Outputs:
     def _outboxes(self) -> list[Outbox[Any]]:
         return [outbox for outbox in (self._snapshots, self.pcaps.outbox, self._on_window, self._on_alert) if outbox]
 
-    def _write(self, window: Window) -> None:
-        try:
-            if sender := self._sender:
-                sender.put(window)
-        finally:
-            if directory := self._config.snapshots.directory:
-                from sketchmon.snapshots.files import write_snapshot
+    @property
+    def _awaited_outboxes(self) -> list[Outbox[Any]]:
+        """A callback that calls the agent waits for no callback, since that one may be waiting for it."""
+        callbacks = [] if self.is_in_callback else [self._on_window, self._on_alert]
+        return [outbox for outbox in (self.pcaps.outbox, *callbacks) if outbox]
 
+    def _guarded(self, step: Step, listener: Callable[[T], object]) -> Callable[[T], None]:
+        def listen(item: T) -> None:
+            with self.guard(step):
+                listener(item)
+
+        return listen
+
+    def _post(self, window: Window) -> None:
+        if self._state:
+            self._state.post(window)
+
+    def _window(self, window: Window) -> None:
+        if self._on_window:
+            self._put(self._on_window, window)
+
+    def _alert(self, alert: Alert) -> None:
+        if self._on_alert:
+            self._put(self._on_alert, alert)
+
+    def _put(self, outbox: Outbox[T], item: T) -> None:
+        """After a stall, live capture closes windows faster than any output takes them, so it has to wait a little.
+
+        Each window adds half its length to the time that may be spent so. An output that is quicker than that loses
+        nothing, however many windows come at once, and a slower one cannot make capture fall ever further behind.
+        """
+        if not self.is_live:
+            outbox.append(item)
+            return
+        began = time.monotonic()
+        outbox.wait_for_room(STUCK_S, began + self._allowance_s)
+        self._allowance_s = max(self._allowance_s - (time.monotonic() - began), 0)
+        outbox.put(item)
+
+    def _write(self, window: Window, *, has_caller: bool) -> None:
+        if sender := self._sender:
+            with self.failures.guard(_SPOOL, has_caller=has_caller):
+                sender.put(window)
+        if directory := self._config.snapshots.directory:
+            from sketchmon.snapshots.files import write_snapshot
+
+            with self.failures.guard(_FOLDER, has_caller=has_caller):
                 write_snapshot(window, directory)
 
     def _write_and_prune(self, window: Window) -> None:
         from sketchmon.snapshots.files import snapshot_name
         from sketchmon.snapshots.pruning import prune_snapshots
 
-        try:
-            self._write(window)
-        finally:  # on a full disk above all
-            if (settings := self._config.snapshots).directory:
-                self._deleted_snapshots += prune_snapshots(settings, window.sensors[0], snapshot_name(window))
+        self._write(window, has_caller=False)
+        if (settings := self._config.snapshots).directory:  # even if the write failed, since the disk may be full
+            self._deleted_snapshots += prune_snapshots(settings, window.sensors[0], snapshot_name(window))

@@ -12,6 +12,8 @@ from sketchmon.flows.handshakes import HandshakeTracker
 from sketchmon.flows.networks import NetworkMap
 from sketchmon.flows.updates import FlowUpdates
 from sketchmon.monitors.monitor import EXACT_KEYS
+from sketchmon.windows.counts import PARTIAL
+from sketchmon.windows.window import Window
 from streamsketch import MisraGries
 
 HANDSHAKE_NS = SECOND_NS // 2  # a connection is given this long to complete before a summary counts it
@@ -19,6 +21,7 @@ SAMPLE_SIZE = 512
 _LATE_SECONDS = 5  # a packet from up to this long ago does not turn the clock back
 _LEAST_BELIEVED = 3  # packets; a second with fewer is a stray if the clock then goes back
 _MAX_SILENT_SECONDS = 60
+_STRAGGLING_NS = SECOND_NS // 4
 
 
 class Rate(NamedTuple):
@@ -46,6 +49,15 @@ class SecondSummary:
     keys: dict[Rate, MisraGries] = field(default_factory=dict)
     sample: list[FlowUpdates] = field(default_factory=list)  # evenly spaced updates, weighed up to all of them
     half_open: list[FlowUpdates] = field(default_factory=list)
+    partial: bool = False  # some of the second's traffic is known to be missing, so a low figure means nothing
+
+    @property
+    def start_ns(self) -> int:
+        return self.second * SECOND_NS
+
+    @property
+    def end_ns(self) -> int:
+        return self.start_ns + SECOND_NS
 
     def add(self, updates: FlowUpdates, plan: SummaryPlan) -> None:
         if updates.has_deletions:
@@ -69,11 +81,20 @@ class SecondSummary:
             self.keys[rate] = self.keys[rate].merge(sketch) if rate in self.keys else sketch
         self.sample += other.sample
         self.half_open += other.half_open
+        self.partial |= other.partial
 
     def _count(self, totals: Mapping[Rate, tuple[int, int]]) -> None:
         for rate, (octets, packets) in totals.items():
             before = self.totals.get(rate, (0, 0))
             self.totals[rate] = before[0] + octets, before[1] + packets
+
+
+def mark_partial(closed: Window | SecondSummary) -> None:
+    """Says that some of the traffic of a closed window or second is missing."""
+    if isinstance(closed, SecondSummary):
+        closed.partial = True
+    else:
+        closed.counts += PARTIAL
 
 
 class Seconds:
@@ -86,6 +107,7 @@ class Seconds:
         self._summary: SecondSummary | None = None
         self._packets = self._bytes = self._packets_before = 0
         self._every_second = False
+        self._clock_ns = 0  # the last reading of the caller's clock
         self._shared = 0  # coming summaries to which another reader adds, so that no count here can rule them out
         self._followed = 0  # rows of the current batch that the tracker has seen
 
@@ -110,6 +132,10 @@ class Seconds:
         self._every_second |= silent_too
         if silent_too and self._summary is None:
             self._summary = SecondSummary(second)
+        if silent_too:
+            was_set_back, self._clock_ns = now_ns < self._clock_ns, now_ns
+            if was_set_back and self._summary and second < self._summary.second - _LATE_SECONDS:
+                yield from self._move(second)
         if self._summary and second > self._summary.second:
             for step in (
                 range(max(self._summary.second + 1, second - _MAX_SILENT_SECONDS), second) if silent_too else ()
@@ -145,7 +171,9 @@ class Seconds:
         if self._summary is None:
             return True
         behind = self._summary.second - second
-        return behind < 0 or behind > _LATE_SECONDS or (behind > 0 and 0 < self._packets < _LEAST_BELIEVED)
+        # Where a clock is followed, earlier seconds have been reported, and must not come again nearly empty.
+        was_stray = 0 < self._packets < _LEAST_BELIEVED and not self._every_second
+        return behind < 0 or behind > _LATE_SECONDS or (behind > 0 and was_stray)
 
     def _is_wanted(self) -> bool:
         packets = self._packets + (self._packets_before if self.plan.half_open else 0)
@@ -159,8 +187,10 @@ class Seconds:
             self._followed = end
         if self._summary and self.plan.rates and begin < end:
             part = updates if end - begin == len(updates) else updates[begin:end]
-            if any(time_ns // SECOND_NS != self._summary.second for time_ns in part.time_range_ns):
-                part = part[part.times_ns // SECOND_NS == self._summary.second]
+            # Interfaces hand over their frames at different moments. Those just too late must not lower the rate.
+            from_ns = self._summary.start_ns - (_STRAGGLING_NS if self._every_second else 0)
+            if not all(from_ns <= time_ns < self._summary.end_ns for time_ns in part.time_range_ns):
+                part = part[(part.times_ns >= from_ns) & (part.times_ns < self._summary.end_ns)]
             self._summary.add(part, self.plan)
 
     def _move(self, second: int) -> Iterator[SecondSummary]:

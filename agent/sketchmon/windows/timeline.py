@@ -15,6 +15,7 @@ FORWARD_RUN, ANY_RUN = 3, 256
 MAX_EARLY = 65_536  # packets of the next window that are held while stragglers of the open one may still come
 MAX_GRACE_NS = SECOND_NS // 2
 MIN_LATENESS_NS = 5 * SECOND_NS
+MAX_CLOCK_LAG_NS = 3600 * SECOND_NS  # packets that are further ahead of a running clock are taken to be wrong
 _SORTED_AT_ONCE = 8192  # updates; sorting out takes a dozen arrays
 
 
@@ -47,6 +48,7 @@ class Timeline:
         self._grace_ns = min(MAX_GRACE_NS, length_ns // 2)
         self._late_windows = -(-MIN_LATENESS_NS // length_ns)
         self._open: int | None = None  # the window's number since the epoch
+        self._clock_ns: int | None = None  # the last reading that `advance` was given
         self._early: list[FlowUpdates] = []  # all in the window after the open one
         self._early_count = 0
         self._run = FlowUpdates.join([])  # the latest packets, if they are all outside the open window
@@ -69,8 +71,15 @@ class Timeline:
             yield from self._sort_out(FlowUpdates.join([self._run, updates]) if len(self._run) else updates)
 
     def advance(self, now_ns: int) -> Iterator[Event]:
-        """Follow a clock that can be trusted, which closes windows on a silent link too."""
+        """Follow a clock that can be trusted, which closes windows on a silent link too.
+
+        A reading from before the open window leads back only if the clock itself went back. Otherwise the packets
+        have merely overtaken it, as when a backlog is read just after a look at the clock.
+        """
         target = now_ns // self.length_ns
+        last_ns, self._clock_ns = self._clock_ns, now_ns
+        if last_ns is not None and last_ns <= now_ns < self._start_ns <= now_ns + MAX_CLOCK_LAG_NS:
+            return
         if self._open is None:
             self._open = target
             yield from self._sort_out(self._run)
@@ -106,6 +115,7 @@ class Timeline:
         return Placed(self._start_ns, updates, int(updates.packets[self._windows(updates) != self._open].sum()))
 
     def _sort_out(self, queue: FlowUpdates) -> Iterator[Event]:
+        self._run = queue[:0]  # the queue has it, and it must not count again if this is never run to its end
         if self._open is None and len(queue) >= FORWARD_RUN:
             first, *others = self._windows(queue[:FORWARD_RUN]).tolist()
             self._open = first if first <= max(others) else others[0]

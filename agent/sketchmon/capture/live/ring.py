@@ -16,12 +16,14 @@ from sketchmon.capture.live._ring import RingWalker
 from sketchmon.capture.live.kernel_filter import REJECT, attach
 
 SOL_PACKET = 263
-BLOCK_TIMEOUT_MS = 40  # older kernels take up to twice this to hand over a part-filled block
+# The kernel hands over a part-filled block after this long, and older kernels after up to twice this. So even light
+# traffic uses up a block each time, and the number of blocks decides how long a stall the ring outlasts.
+BLOCK_TIMEOUT_MS = 80
 
 _ADD_MEMBERSHIP, _DROP_MEMBERSHIP, _RX_RING, _STATISTICS, _VERSION, _FANOUT = 1, 2, 5, 6, 10, 18
 _ALL_PROTOCOLS, _TPACKET_V3, _PROMISCUOUS, _FANOUT_HASH, _FANOUT_NEW_GROUP = 3, 2, 1, 0, 0x2000
-_SMALL_BLOCK, _LARGE_BLOCK, _ENOUGH_BLOCKS = 128 << 10, 256 << 10, 64
-_DRAIN_S = 5 * BLOCK_TIMEOUT_MS / 1000
+_BLOCK_SIZES, _ENOUGH_BLOCKS = (64 << 10, 128 << 10, 256 << 10), 256
+_DRAIN_S = 3 * BLOCK_TIMEOUT_MS / 1000
 
 
 def take_drops(packet_socket: socket.socket) -> int:
@@ -32,8 +34,9 @@ def take_drops(packet_socket: socket.socket) -> int:
 class Ring:
     """Receives nothing until `start`. No name means every interface."""
 
-    def __init__(self, name: str | None, size: int, link_types: NDArray[np.uint16]) -> None:
-        block_size = _LARGE_BLOCK if size >= _ENOUGH_BLOCKS * _LARGE_BLOCK else _SMALL_BLOCK
+    def __init__(self, name: str | None, size: int, snaplen: int, link_types: NDArray[np.uint16]) -> None:
+        usable = [block_size for block_size in _BLOCK_SIZES if block_size >= 2 * snaplen]
+        block_size = max((each for each in usable if size >= _ENOUGH_BLOCKS * each), default=usable[0])
         blocks = size // block_size
         # Python cannot bind to every interface, so that socket listens from the start; making the ring empties it.
         self._socket = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0 if name else socket.htons(_ALL_PROTOCOLS))

@@ -155,7 +155,8 @@ class RingSet:
         workers, rings, group = self._settings.workers, [], None
         with ExitStack() as on_failure:
             for _ in range(workers):
-                rings.append(ring := Ring(name, self._settings.buffer_size // workers, self._link_types))
+                ring = Ring(name, self._settings.buffer_size // workers, self._settings.snaplen, self._link_types)
+                rings.append(ring)
                 on_failure.callback(ring.close)
                 if workers > 1:
                     group = ring.join_fanout(group)

@@ -1,11 +1,11 @@
 """Capture on Linux, from AF_PACKET rings."""
 
 import select
-from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
 
 from sketchmon.capture.filter import FrameFilter
 from sketchmon.capture.frames import ETHERNET, RAW_IP, FrameBlock
+from sketchmon.capture.live.ring import Ring
 from sketchmon.capture.live.ring_set import RingSet
 from sketchmon.capture.live.source import CaptureStatistics, LiveSource
 from sketchmon.config.capture import CaptureSettings
@@ -27,6 +27,7 @@ class RingSource(LiveSource):
         self._worker = worker
         self._filter = FrameFilter(expression) if expression else None
         self._coalesced = 0
+        self._heads: dict[Ring, FrameBlock] = {}  # the next block of each ring that has one
 
     def statistics(self) -> CaptureStatistics:
         return CaptureStatistics(self._set.drops(self._worker), self._coalesced, self._set.statuses())
@@ -37,20 +38,34 @@ class RingSource(LiveSource):
     def _ready_blocks(self, events: Mapping[int, int]) -> Iterator[FrameBlock]:
         failed = any(event & select.POLLERR for event in events.values())
         self._set.check_interfaces(urgent=failed)
-        turns = deque(self._set.rings(self._worker))
-        budget = max(BLOCKS_IN_A_READ, len(turns))
-        while turns and budget and not self._closed:
-            ring = turns.popleft()
-            finished = ring.is_finished()
-            if (block := ring.next_block()) is not None:
-                self._coalesced += ring.count_coalesced(self._set.devices.mtu)
-                yield self._filtered(block)
-                if not self._closed:
-                    ring.release()
-                turns.append(ring)
-                budget -= 1
-            elif finished:
-                self._set.discard(self._worker, ring)
+        budget = max(BLOCKS_IN_A_READ, len(self._set.rings(self._worker)))
+        while not self._closed and (ring := self._oldest_ring()) and budget:
+            self._coalesced += ring.count_coalesced(self._set.devices.mtu)
+            yield self._filtered(self._heads.pop(ring))
+            if not self._closed:
+                ring.release()
+            budget -= 1
+
+    def _oldest_ring(self) -> Ring | None:
+        """The one whose next block is the earliest. Taking turns would mix the times of a backlog."""
+        oldest, self.backlog_ns = None, None
+        for ring in self._set.rings(self._worker):
+            if (block := self._head_of(ring)) is not None:
+                time_ns = int(block.times_ns[0])
+                if self.backlog_ns is None or time_ns < self.backlog_ns:
+                    oldest, self.backlog_ns = ring, time_ns
+        return oldest
+
+    def _head_of(self, ring: Ring) -> FrameBlock | None:
+        finished = ring.is_finished()
+        while ring not in self._heads:
+            if (block := ring.next_block()) is None:
+                if finished:
+                    self._set.discard(self._worker, ring)
+                return None
+            if len(block):
+                self._heads[ring] = block
+        return self._heads[ring]
 
     def _filtered(self, block: FrameBlock) -> FrameBlock:
         """Applies the filter to the frames that the kernel did not judge."""
@@ -65,4 +80,5 @@ class RingSource(LiveSource):
         return block[passed]
 
     def _stop(self) -> None:
+        self._heads.clear()
         self._set.leave(self._worker)

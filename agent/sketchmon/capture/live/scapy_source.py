@@ -12,6 +12,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
 import scapy.arch  # chooses this system's sockets
 import scapy.layers.inet6  # noqa: F401  # registers the link types
 from scapy.config import conf
@@ -100,6 +101,7 @@ class ScapySource(LiveSource):
         self._settings = settings
         self._logs = {name: InterfaceLog(name) for name in settings.interfaces}
         self._listeners: dict[str, _Listener] = {}
+        self._held: dict[str, FrameBlock] = {}  # frames that wait for another interface's earlier ones
         self._retry_at: dict[str, float] = {}
         self._dropped_before = self._coalesced = 0
         self._next_check = 0.0
@@ -126,18 +128,37 @@ class ScapySource(LiveSource):
     def _ready_blocks(self, events: Mapping[int, int]) -> Iterator[FrameBlock]:
         if time.monotonic() >= self._next_check:
             self._check_interfaces()
-        for name, listener in list(self._listeners.items()):
-            if self._closed:
-                return
-            block, failure = listener.receive()
-            if failure:
-                self._discard(name, f"capture was interrupted ({failure.strerror})")
-            if self._filter:
-                block = self._filter.apply(block)
-            longest = listener.mtu + _ETHERNET_OVERHEAD * (block.link_types == ETHERNET)
-            self._coalesced += int((block.original_lengths > longest).sum())
+        unfinished = list(self._held)  # the interfaces that may have more frames waiting
+        for name in self._listeners.keys() - self._held.keys():
+            if self._receive(name) == FRAMES_IN_A_READ:
+                unfinished.append(name)
+        # Only frames up to here can be put in order with those that have not been received yet.
+        self.backlog_ns = min((int(self._held[name].times_ns.max()) for name in unfinished), default=None)
+        ready = []
+        for name, block in list(self._held.items()):
+            is_due = block.times_ns <= (self.backlog_ns or block.times_ns.max())
+            ready.append(block[is_due])
+            self._held[name] = block[~is_due]
+        self._held = {name: block for name, block in self._held.items() if len(block)}
+        if ready:
+            block = FrameBlock.join(ready)
+            block = block[np.argsort(block.times_ns, kind="stable")] if ready[1:] else block
+            block = self._filter.apply(block) if self._filter else block
             block.captured_lengths.clip(max=self._settings.snaplen, out=block.captured_lengths)
             yield block
+
+    def _receive(self, name: str) -> int:
+        """Holds the frames that are waiting on an interface, and returns their number."""
+        listener = self._listeners[name]
+        block, failure = listener.receive()
+        if failure:
+            self._discard(name, f"capture was interrupted ({failure.strerror})")
+        if len(block):
+            self._held[name] = block
+            longest = listener.mtu + _ETHERNET_OVERHEAD * (block.link_types == ETHERNET)
+            too_long = block[block.original_lengths > longest]
+            self._coalesced += len(self._filter.apply(too_long) if self._filter else too_long)
+        return len(block)
 
     def _check_interfaces(self) -> None:
         indexes = {name: index for index, name in socket.if_nameindex()}

@@ -68,6 +68,8 @@ class LiveSource(ABC):
     """
 
     def __init__(self) -> None:
+        # If the last `read` left frames waiting, a time up to which it had given them all.
+        self.backlog_ns: int | None = None
         self._lock = threading.Lock()
         self._closed = False
         self._woken, self._waker = os.pipe()
@@ -76,7 +78,8 @@ class LiveSource(ABC):
     def read(self, timeout_s: float) -> Iterator[FrameBlock]:
         """A bounded number of the blocks that are ready. If none is, waits for one, the timeout or `wake`.
 
-        A block is never empty, and is valid until the iterator is advanced.
+        A block is never empty, and is valid until the iterator is advanced. Of several interfaces, the one whose
+        frames have waited longest goes first.
         """
         if self._closed:
             raise CaptureError("the capture is closed")

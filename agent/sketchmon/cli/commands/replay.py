@@ -15,6 +15,7 @@ from sketchmon.cli.problems import report_problems
 from sketchmon.cli.progress import ProgressBar
 from sketchmon.config import Config
 from sketchmon.config.capture import parse_filter
+from sketchmon.errors import SnapshotError
 from sketchmon.replay import Replay
 
 _BUSY_PACKETS = 100_000
@@ -78,14 +79,20 @@ def command(
         if agent.url:
             say(f"serving {agent.url}/metrics")
         progress = ProgressBar(replay.stream.total_bytes, lambda: replay.bytes_read)
+        unwritten = None
         with printer.open(config, files), _on_stop_signal(replay.interrupt) as signals, progress:
-            for closed in agent.replay(replay):
-                with progress.hidden():
-                    printer.print(closed)
-                if closed.packets >= _BUSY_PACKETS:
-                    release_freed_memory()
-                del closed  # or it would keep the window before it in memory until the next one closes
+            try:
+                for closed in agent.replay(replay):
+                    with progress.hidden():
+                        printer.print(closed)
+                    if closed.packets >= _BUSY_PACKETS:
+                        release_freed_memory()
+                    del closed  # or it would keep the window before it in memory until the next one closes
+            except SnapshotError as error:  # it comes after the last window, so the report can still be finished
+                unwritten = error
         report_problems(replay)
+        if unwritten:
+            raise unwritten
         if signals:
             ctx.exit(128 + signals[0])
         if not printer.count:

@@ -109,7 +109,7 @@ def command(
     ):
         agent.start()
         _log.info("serving %s/metrics", agent.url)
-        daemon.serve("watching traffic", reload, find_problem)
+        daemon.serve("watching traffic", reload, find_problem, lambda: agent.output_problem)
     if printing.locked():
         _log.error("nothing reads standard output, so the last windows were not printed")
         os._exit(FAILED)  # Python would wait for the stream as it exits, and then abort

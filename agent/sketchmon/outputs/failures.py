@@ -1,0 +1,63 @@
+"""What goes wrong on the way from a closed window to an output. It is noted here, so that counting can go on."""
+
+import threading
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+from sketchmon.errors import SketchmonError
+from sketchmon.logs import logger
+
+
+class Step(NamedTuple):
+    """Something that is done for each window, second or alert."""
+
+    output: str  # its label in the metrics
+    symptom: str | None = None  # how /healthz describes its failure; None if that leaves the agent healthy
+
+
+class Failures:
+    """Counts failures, knows which steps are failing now, and keeps an error for whoever is feeding the agent."""
+
+    def __init__(self) -> None:
+        self.counts: Counter[str] = Counter()  # for each output
+        self._causes: dict[Step, str] = {}
+        self._unreported: Exception | None = None
+        self._lock = threading.Lock()
+
+    @contextmanager
+    def guard(self, step: Step, *, has_caller: bool) -> Iterator[None]:
+        """Lets no error out of the block. Without a caller to raise it to later, as in live capture, it is logged."""
+        try:
+            yield
+        except Exception as error:
+            is_expected = isinstance(error, SketchmonError)
+            cause = str(error) if is_expected else f"{type(error).__name__}: {error}"
+            with self._lock:
+                self.counts[step.output] += 1
+                if step.symptom:
+                    self._causes[step] = cause
+                if has_caller and self._unreported is None:
+                    self._unreported = error
+            if not has_caller:
+                logger(__name__).error("%s: %s", step.output, cause, exc_info=not is_expected)
+        else:
+            self.forget(step)
+
+    def forget(self, step: Step) -> None:
+        """The step has succeeded, or is no longer needed."""
+        with self._lock:
+            self._causes.pop(step, None)
+
+    def take_error(self) -> Exception | None:
+        """The first error that a caller has not been told of."""
+        with self._lock:
+            error, self._unreported = self._unreported, None
+        return error
+
+    @property
+    def problems(self) -> list[str]:
+        """One for each step whose latest attempt failed."""
+        with self._lock:
+            return [f"{step.symptom}: {cause}" for step, cause in self._causes.items()]
