@@ -1,32 +1,58 @@
-"""NATS JetStream as the transport: a work queue with a subject for each group of sensors and lane of windows."""
+"""Publishes snapshots to NATS JetStream: a work queue with a subject for each group of sensors and lane of windows.
+
+A snapshot that is too large for a message is uploaded as an object, and the message only names it. Each upload has a
+name of its own, and one owner: the sender until the stream may have stored the message, and from then on the collector
+that reads it. Only the owner removes it, so neither can take an object away from under the other.
+"""
 
 import asyncio
 import contextlib
+import hashlib
+import threading
 import time
 import uuid
-from collections.abc import AsyncIterator
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 from urllib.parse import urlsplit
 
 import nats.errors
-from nats.aio.client import Client
-from nats.js import JetStreamContext, api
-from nats.js.errors import NotFoundError
-from nats.js.object_store import ObjectStore
+from nats.js import api
+from nats.js.errors import APIError, NoStreamResponseError
 
-from sketchmon.config.fleet import LANES, FleetSettings
-from sketchmon.config.security import ClientSecurity
-from sketchmon.errors import ConfigError
+from sketchmon.config.fleet import DAY, LANES, FleetSettings
+from sketchmon.fleet import nats_objects
+from sketchmon.fleet.nats_connection import (
+    FAILURES,
+    STREAM,
+    Forbidden,
+    NatsConnection,
+    NoServerAnswers,
+    cause_of,
+    connected,
+    failure_text,
+)
+from sketchmon.fleet.nats_login import credentials
+from sketchmon.fleet.nats_streams import (
+    OBJECTS,
+    RECORD_OVERHEAD,
+    limit_of,
+    object_stream,
+    require_bytes,
+    require_count,
+    work_queue,
+)
 from sketchmon.fleet.protocol import CLOCK_HEADER, NotTaken
-from sketchmon.net.credentials import client_context, read_tokens
 from sketchmon.snapshots import snapshot
 
-STREAM, OBJECTS = "SKETCHMON", "sketchmon"
+__all__ = ["OBJECTS", "OBJECT_HEADER", "STREAM", "NatsTransport", "credentials", "lane_of", "message_id"]
+
 OBJECT_HEADER = "Sketchmon-Object"  # names a snapshot that is too large for a message
-OBJECT_LIFE_S = 7 * 86400  # which also clears away those whose sender died before it named them
-TIMEOUT_S = 10.0
-_HEADER_ROOM = 512
-FAILURES = (OSError, nats.errors.Error, ConfigError)
+
+# JetStream's error codes
+_OVER_MAX_MSG_SIZE = 10054
+_TOO_MANY_STREAMS, _STREAM_NEEDS_MAX_BYTES = 10027, 10113  # an account's limits, which rule out an object store
+
+_REFUSALS = (APIError, NoStreamResponseError, Forbidden)  # after these, a message is known not to be in the stream
 
 
 def lane_of(header: snapshot.Header) -> int:
@@ -34,81 +60,189 @@ def lane_of(header: snapshot.Header) -> int:
     return header.start_ns // max(header.end_ns - header.start_ns, 1) % LANES
 
 
-def credentials(url: str, security: ClientSecurity) -> dict[str, Any]:
-    is_secure = urlsplit(url).scheme == "tls" or security.ca_file or security.cert_file
-    return {
-        "token": read_tokens(security.token_file)[0] if security.token_file else None,
-        "tls": client_context(security) if is_secure else None,
-    }
+def message_id(group: str, data: bytes) -> str:
+    """The `Nats-Msg-Id` of a snapshot. It covers the group, since the stream compares ids across all its subjects."""
+    digest = hashlib.sha256(f"{group}\n".encode())
+    digest.update(data)
+    return digest.hexdigest()[:32]
 
 
-@contextlib.asynccontextmanager
-async def connected(
-    url: str, security: ClientSecurity, timeout: float
-) -> AsyncIterator[tuple[Client, JetStreamContext]]:
-    """Whoever comes first makes the stream. One that exists is left as it is, with its replicas and limits."""
-    errors: list[Exception] = []
+@dataclass
+class _Upload:
+    """An object that this sender began, and has not yet removed or handed over."""
 
-    async def note(error: Exception) -> None:
-        errors[:] = [error]
-
-    client = Client()
-    try:
-        try:
-            await client.connect(
-                url,
-                error_cb=note,
-                allow_reconnect=False,
-                max_reconnect_attempts=1,
-                reconnect_time_wait=0,
-                **credentials(url, security),
-            )
-        except nats.errors.NoServersError as error:
-            raise (errors or [error])[0] from None
-        stream = client.jetstream(timeout=timeout)
-        try:
-            await stream.stream_info(STREAM)
-        except NotFoundError:
-            queue = {"retention": api.RetentionPolicy.WORK_QUEUE, "discard": api.DiscardPolicy.NEW}
-            await stream.add_stream(name=STREAM, subjects=["sketchmon.*.*"], **queue)  # type: ignore[arg-type]
-        yield client, stream
-    finally:
-        with contextlib.suppress(Exception):  # it may never have connected
-            await client.close()
-
-
-async def object_store(stream: JetStreamContext) -> ObjectStore:
-    try:
-        return await stream.object_store(OBJECTS)
-    except NotFoundError:
-        return await stream.create_object_store(OBJECTS, ttl=OBJECT_LIFE_S)
-
-
-def failure_text(url: str, error: BaseException) -> str:
-    return f"{urlsplit(url).netloc}: {getattr(error, 'strerror', None) or str(error) or 'timed out'}"
+    message_id: str
+    name: str = field(default_factory=lambda: uuid.uuid4().hex)
+    began: float = field(default_factory=time.monotonic)
+    may_be_named: bool = False  # a message that names it was sent, and not refused
 
 
 class NatsTransport:
+    """Sends one snapshot at a time, each on a new connection. Making one checks the login's files, and no more."""
+
     def __init__(self, settings: FleetSettings, tell_clock: bool) -> None:
         self._settings, self._url, self._tell_clock = settings, settings.url or "", tell_clock
         credentials(self._url, settings)
+        self._servers = self._url.split(",")  # the one that worked last comes first
+        self._upload: _Upload | None = None
+        self._too_slow_id: str | None = None  # of the last snapshot that timed out as one message
+        self._lock = threading.Lock()
 
     def send(self, data: bytes) -> str:
-        try:
-            asyncio.run(asyncio.wait_for(self._publish(data), self._settings.timeout))
-        except FAILURES as error:
-            raise NotTaken("", f"cannot publish to {failure_text(self._url, error)}") from None
-        return "stored"
+        """Returns "stored", or "duplicate" if the stream had it already. Otherwise it raises NotTaken."""
+        with self._lock:
+            return asyncio.run(self._send_to_any(data))
 
-    async def _publish(self, data: bytes) -> None:
+    async def _send_to_any(self, data: bytes) -> str:
         subject = f"sketchmon.{self._settings.group}.{lane_of(snapshot.read_header(data))}"
-        async with connected(self._url, self._settings, min(TIMEOUT_S, self._settings.timeout)) as (client, stream):
-            headers = {}
-            if len(data) + _HEADER_ROOM > client.max_payload:
-                headers[OBJECT_HEADER] = name = uuid.uuid4().hex
-                options = api.ObjectMetaOptions(max_chunk_size=min(128 << 10, client.max_payload - _HEADER_ROOM))
-                await (await object_store(stream)).put(name, data, api.ObjectMeta(name=name, options=options))
-                data = b""
-            if self._tell_clock:
-                headers[CLOCK_HEADER] = f"{time.time():.3f}"
-            await stream.publish(subject, data, headers=headers or None)
+        untried, causes = list(self._servers), []
+        while untried:
+            server = untried[0]
+            try:
+                login = credentials(self._url, self._settings)
+                async with connected(untried, login, self._settings.timeout) as connection:
+                    server = connection.server
+                    self._servers.sort(key=lambda other: other != connection.server)
+                    return await self._publish(connection, subject, data)
+            except FAILURES as error:
+                causes.append(failure_text(server, error))
+                if isinstance(error, NoServerAnswers) or not _is_fault_of_one_server(error):
+                    break
+                untried.remove(server)
+                self._servers.remove(server)
+                self._servers.append(server)
+        raise NotTaken("", f"cannot publish to {'; '.join(causes)}")
+
+    async def _publish(self, connection: NatsConnection, subject: str, data: bytes) -> str:
+        queue, snapshot_id = await work_queue(connection), message_id(self._settings.group, data)
+        await self._remove_unnamed_upload(connection)
+        largest = min(
+            connection.max_payload,
+            limit_of(queue.config.max_msg_size),
+            limit_of(queue.config.max_bytes) - RECORD_OVERHEAD,
+        )
+        fits = _header_size(self._headers(snapshot_id)) + len(data) <= largest
+        if fits and snapshot_id != self._too_slow_id:
+            with _unless_too_large():
+                return await self._publish_as_message(connection, queue, subject, snapshot_id, data)
+        try:
+            with _unless_too_large():
+                return await self._publish_as_object(connection, queue, subject, snapshot_id, data)
+            cause = f"the stream's max_msg_size leaves no room to name an object (JetStream error {_OVER_MAX_MSG_SIZE})"
+        except nats_objects.NeverFits as error:
+            cause = f'the object store "{OBJECTS}" cannot take it: {error}'
+        if snapshot_id == self._too_slow_id:
+            self._too_slow_id = None
+            return await self._publish_as_message(connection, queue, subject, snapshot_id, data)
+        text = f"a snapshot of {len(data)} bytes is too large for a message, and {cause}"
+        raise NotTaken("too_large", f"{urlsplit(connection.server).netloc}: {text}", final=True)
+
+    async def _publish_as_message(
+        self, connection: NatsConnection, queue: api.StreamInfo, subject: str, snapshot_id: str, data: bytes
+    ) -> str:
+        headers = self._headers(snapshot_id)
+        require_bytes(queue, messages=1, size=_header_size(headers) + len(data))
+        try:
+            return _result(await connection.js.publish(subject, data, headers=headers))
+        except TimeoutError:
+            if len(data) > nats_objects.CHUNK_BYTES:  # the link may be too slow for so much in one step
+                self._too_slow_id = snapshot_id
+            raise
+
+    async def _publish_as_object(
+        self, connection: NatsConnection, queue: api.StreamInfo, subject: str, snapshot_id: str, data: bytes
+    ) -> str:
+        size = _header_size(self._headers(snapshot_id, _Upload(snapshot_id)))
+        try:
+            upload = await self._earlier_upload(connection, snapshot_id)
+            require_bytes(queue, messages=1, size=size)
+            if upload is None:
+                require_count(queue, messages=1)  # or each retry against a full stream would upload for nothing
+                upload = await self._new_upload(connection, queue, snapshot_id, data)
+            result = await self._name_object(connection, subject, upload)
+        except Exception as error:
+            if not _is_fault_of_one_server(error):  # or else the next connection does it
+                await self._remove_unnamed_upload(connection)
+            raise
+        await self._remove_unnamed_upload(connection)
+        if self._upload and self._upload.may_be_named:  # it is the collector's now
+            self._upload = None
+        return result
+
+    async def _earlier_upload(self, connection: NatsConnection, snapshot_id: str) -> _Upload | None:
+        """The object from an earlier attempt at this snapshot, if it is whole, still there and far from expiring."""
+        upload = self._upload
+        if upload and upload.message_id == snapshot_id and time.monotonic() - upload.began < DAY:
+            info = await nats_objects.look_up(connection, upload.name)
+            if info and not info.deleted:
+                return upload
+        return None
+
+    async def _new_upload(
+        self, connection: NatsConnection, queue: api.StreamInfo, snapshot_id: str, data: bytes
+    ) -> _Upload:
+        try:
+            store = await object_stream(connection, queue)
+            self._upload = upload = _Upload(snapshot_id)
+            await nats_objects.upload(connection, store, upload.name, data)
+        except Forbidden as error:
+            raise nats_objects.NeverFits(cause_of(error)) from None
+        except APIError as error:
+            if error.err_code in (_TOO_MANY_STREAMS, _STREAM_NEEDS_MAX_BYTES, _OVER_MAX_MSG_SIZE):
+                raise nats_objects.NeverFits(cause_of(error)) from None
+            raise
+        return upload
+
+    async def _name_object(self, connection: NatsConnection, subject: str, upload: _Upload) -> str:
+        """Publishes the message for an object, and keeps track of whether the stream may hold one."""
+        was_named, upload.may_be_named = upload.may_be_named, True
+        try:
+            answer = await connection.js.publish(subject, headers=self._headers(upload.message_id, upload))
+        except _REFUSALS:
+            upload.may_be_named = was_named
+            raise
+        if answer.duplicate:  # this message was dropped, in favour of an earlier one
+            upload.may_be_named = was_named
+        return _result(answer)
+
+    async def _remove_unnamed_upload(self, connection: NatsConnection) -> None:
+        """Removes the last upload unless a message may name it. If that fails, it is remembered for the next time."""
+        if self._upload and not self._upload.may_be_named:
+            with contextlib.suppress(*FAILURES):
+                await nats_objects.discard(connection, self._upload.name)
+                self._upload = None
+
+    def _headers(self, snapshot_id: str, upload: _Upload | None = None) -> dict[str, str]:
+        headers = {api.Header.MSG_ID.value: snapshot_id}
+        if upload:
+            headers[OBJECT_HEADER] = upload.name
+        if self._tell_clock:
+            headers[CLOCK_HEADER] = f"{time.time():.3f}"
+        return headers
+
+
+def _header_size(headers: dict[str, str]) -> int:
+    """The bytes that they add to a message, which count towards every limit."""
+    return len("NATS/1.0\r\n\r\n") + sum(len(f"{name}: {value}\r\n") for name, value in headers.items())
+
+
+def _result(answer: api.PubAck) -> str:
+    if answer.duplicate and not answer.seq:
+        # A cluster notes an id, with sequence 0, before it knows whether it can store the message.
+        raise nats.errors.Error("the stream has seen this snapshot, but has not stored it yet")
+    return "duplicate" if answer.duplicate else "stored"
+
+
+def _is_fault_of_one_server(error: Exception) -> bool:
+    """Whether the server hung or went away. Any other failure is the cluster's answer, which all servers give."""
+    return isinstance(error, OSError | nats.errors.StaleConnectionError | nats.errors.ConnectionClosedError)
+
+
+@contextlib.contextmanager
+def _unless_too_large() -> Iterator[None]:
+    """Carries on after the block if the stream refuses a message as over its `max_msg_size`."""
+    try:
+        yield
+    except APIError as error:
+        if error.err_code != _OVER_MAX_MSG_SIZE:
+            raise
