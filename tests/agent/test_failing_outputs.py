@@ -220,6 +220,26 @@ def test_an_error_while_time_passes_marks_the_window_whose_held_packets_it_cost(
         assert described(agent.feed_flows(**traffic(1.3, 2)) + agent.flush()) == [(0, 10, False), (1, 7, True)]
 
 
+def test_a_replay_that_is_left_gives_no_window_twice_and_none_in_part():
+    seen = []
+    with Agent(on_window=seen.append) as agent:
+        expected = described(agent.replay(DEMO))
+        seen.clear()
+        for _ in agent.replay(DEMO):
+            break
+        assert agent.flush() == []
+    assert described(seen) == expected[:1]
+
+
+def test_the_callers_own_error_discards_the_window_that_was_being_fed():
+    seen = []
+    agent = Agent(SECONDS, on_window=seen.append)
+    agent.feed_flows(**traffic(0, 2))
+    with pytest.raises(KeyError), agent:
+        raise KeyError
+    assert described(seen) == whole(0, 1)
+
+
 def test_a_refused_batch_marks_nothing():
     with Agent(SECONDS) as agent:
         agent.feed_flows(**traffic(0, 1))

@@ -230,6 +230,19 @@ def test_every_frame_is_read_or_counted_as_dropped(hosts, backend):
             assert len(read(sources, 1000 - dropped)) == 1000 - dropped
 
 
+@both_backends
+@pytest.mark.parametrize("looks_between", [False, True])
+def test_drops_add_up_and_outlive_their_socket(hosts, backend, looks_between):
+    sender, receiver = hosts
+    frames = [sender.frame(receiver, payload=bytes(1400))] * 1000
+    with capturing(receiver, INTERFACE, backend=backend, buffer_size=512 << 10, snaplen=2000) as (source,):
+        sender.send_frames(frames)
+        first = source.statistics().dropped
+        sender.send_frames(frames)  # of which none fits
+        assert not looks_between or source.statistics().dropped == first + 1000
+    assert source.statistics().dropped == first + 1000 > 1000
+
+
 def test_a_read_is_bounded_and_may_be_abandoned(hosts):
     receiver = hosts[1]
     sent = [receiver.frame(receiver, source_port=1 + number, payload=bytes(60000)) for number in range(100)]

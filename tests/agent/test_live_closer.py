@@ -7,6 +7,7 @@ import pytest
 from sketchmon.live import closer
 from sketchmon.live.assembly import Assembly, Share
 from sketchmon.live.closer import Closer
+from sketchmon.windows.counts import Counts, Quality
 from sketchmon.windows.second_summaries import SecondSummary
 from sketchmon.windows.window import Window
 from tests.servers import PATIENCE_S, wait_until
@@ -33,6 +34,13 @@ def test_shares_join_in_order_and_a_missing_one_is_admitted():
     assert assembled((0, 1), (0, 2), (0, 3), (0, 4), (1, 1), (1, 2)) == ([(1, 1, True), (2, 2, False)], 1)
     assert assembled((0, 9), (1, 9), (0, 1), (1, 1)) == ([(9, 2, False), (1, 2, False)], 0)
     assert assembled((0, 1), (1, 1, "seed: 5"), (0, 2), (1, 2)) == ([(1, 1, True), (2, 2, False)], 1)
+
+
+def test_a_window_has_the_losses_of_every_share():
+    assembly, shares = Assembly(Window, 3), [window(1) for _ in range(3)]
+    shares[1].counts += Counts(quality=Quality(dropped=4, partial=True))
+    [joined] = [given for worker, share in enumerate(shares) for given in assembly.add(Share(worker, share))]
+    assert joined.quality == Quality(dropped=4, partial=True)
 
 
 def test_a_second_is_partial_if_a_share_of_it_is_partial_or_missing():

@@ -181,6 +181,11 @@ def test_windows_and_seconds_follow_a_clock_that_is_set_back(capture, back, is_s
     assert is_silent or all(is_partial for _, packets, is_partial in seconds if packets < 10)
 
 
+def test_a_loss_before_the_clock_was_set_back_does_not_mark_that_time_again(capture):
+    _, seconds, _ = capture((0, becomes(is_silent=True)), (5, jump(-10)), seconds=18.5)
+    assert [second for second in seconds if second[0] in (5, 6)][-2:] == [(5, 0, False), (6, 0, False)]
+
+
 def test_an_interface_that_is_down_marks_every_window_until_it_is_back(capture):
     down, up = becomes(status=InterfaceStatus(False, 1)), becomes(status=InterfaceStatus(True, 1))
     windows, seconds, _ = capture((5.5, down), (9.5, up), seconds=12.5)
