@@ -32,13 +32,16 @@ def one_agent(*windows):
 
 
 def fleet(*windows, expected="ab"):
-    """From each window's packets by sensor."""
+    """From each window's packets by sensor. A sensor in capitals sends a partial window."""
     for minute, packets in enumerate(windows):
-        first, *others = (counted(sensor, 60 * minute, count) for sensor, count in packets.items())
+        first, *others = (
+            counted(name.lower(), 60 * minute, count, partial=name.isupper()) for name, count in packets.items()
+        )
         assert first.parts
         for other in others:
             first.merge(other)
-        first.counts += PARTIAL if set(expected) - set(packets) else type(PARTIAL)()
+        if set(expected) - set(first.sensors):
+            first.counts += PARTIAL
         yield first
 
 
@@ -74,6 +77,20 @@ def test_a_surge_is_seen_without_a_sensor_of_any_size_and_its_return_is_none(oth
 def test_a_surge_that_begins_as_a_sensor_goes_missing_ends_with_its_traffic():
     windows = [*[{"a": 100, "b": 100}] * 6, *[{"a": 20_000}] * 8, {"a": 100}, {"a": 20_000}]
     assert fired(fleet(*windows)) == [(6, "Surge"), (15, "Surge")]
+
+
+def test_sensors_whose_own_windows_are_partial():
+    short, whole = [{"a": 10, "B": 100}] * 6, [{"a": 10, "b": 2000}] * 6
+    assert fired(fleet(*short, {"a": 10, "B": 20_000}, *whole)) == [(6, "Surge")]
+    # One more partial sensor, for one window, does not blunt the baseline.
+    assert fired(fleet({"A": 1, "B": 1}, *short, {"a": 50, "B": 100})) == [(7, "Surge")]
+
+
+def test_a_large_sensor_that_comes_during_an_alert_does_not_keep_it_firing():
+    rules = {"Surge": RULES["Surge"] | {"keep_firing_for": "3m"}}
+    engine = AlertEngine(configured(alerts={"rules": rules}), by_second=False)
+    windows = fleet(*[{"a": 100}] * 6, {"a": 20_000}, *[{"a": 100, "b": 100_000}] * 12)
+    assert [alert.state for window in windows for alert in engine.check_window(window)] == ["firing", "resolved"]
 
 
 def test_traffic_that_drifted_while_a_sensor_was_away_is_no_surge_on_its_return():

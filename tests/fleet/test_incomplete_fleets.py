@@ -5,6 +5,7 @@ import time
 from types import SimpleNamespace
 
 import pytest
+import zstandard
 
 from sketchmon.collector import alerting
 from sketchmon.collector.tracks import MAX_TRACKS
@@ -72,6 +73,15 @@ def test_a_restart_and_a_late_snapshot_remember_that_a_sensor_is_missing(tmp_pat
         minute(collector, 4, a=20_000)
         assert heard == SURGE[:1]
         assert lacks(collector)[:2] == [(["b", "c"], True), (["c"], True)]
+
+
+def test_a_late_sensor_is_not_missing_after_a_restart_that_came_before_its_window_closed_again(tmp_path):
+    with watching(tmp_path, sensors=["a", "b", "c"]) as collector:
+        minute(collector, 0, a=200)
+    with collecting(tmp_path, sensors=["a", "b", "c"], grace="1h") as collector:
+        assert collector.store(part("b")) == ["late"]
+    with collecting(tmp_path, sensors=["a", "b", "c"], grace="1h") as collector:
+        assert lacks(collector) == [(["c"], True)]
 
 
 def test_no_refused_snapshot_makes_its_sensor_known_or_expected(tmp_path):
@@ -300,6 +310,26 @@ def test_changes_are_never_measured_against_an_incomplete_window(tmp_path, top):
         assert list(map(has_changes, collector.windows(top=top))) == [False, True, False, True, False]
         collector.close_window(window("b", 1))
         assert list(map(has_changes, collector.windows(top=top))) == [False, True, True, True, False]
+
+
+def test_saved_changes_go_when_the_window_before_turns_out_to_lack_a_sensor(tmp_path):
+    with collecting(tmp_path, grace="1h") as collector:
+        collector.store(part("a", 1, 10), part("a", 2, 20))
+        assert has_changes(collector.windows()[-1])
+        collector.store(part("b", 0))
+        assert not has_changes(collector.windows()[-1])
+
+
+def test_a_report_saved_by_the_last_release_is_made_anew(tmp_path):
+    """That release measured changes against partial windows."""
+    with watching(tmp_path) as collector:
+        minute(collector, 0, a=200)
+        before = collector.windows()
+    (path,) = tmp_path.glob(".state/windows/*.report")
+    signatures, report = json.loads(zstandard.decompress(path.read_bytes()))
+    path.write_bytes(zstandard.compress(json.dumps([signatures[-1:], report | {"changes": {}}]).encode()))
+    with watching(tmp_path) as collector:
+        assert collector.windows() == before
 
 
 def test_an_hour_with_a_missing_sensor_is_partial_and_nothing_to_compare_with(tmp_path):

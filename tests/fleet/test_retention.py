@@ -80,6 +80,17 @@ def test_a_roll_up_knows_its_parts_and_takes_those_that_it_lacks(store, parts, t
     assert (first.packets, len(first.parts), first.spans_edges) == (323, 3, True)  # a run for each, and the last part
 
 
+def test_a_window_with_a_damaged_snapshot_keeps_its_files_so_that_it_can_be_mended(store, parts):
+    (path,) = store.glob("windows/*/*-b-*")
+    path.write_bytes(path.read_bytes()[:-5])
+    shutil.rmtree(store / ".merged")
+    age(store, 7 * HOUR)
+    with collecting(store) as collector:
+        assert collector.store(parts[1]) == ["late"]
+        first = collector.windows()[0]
+        assert (first["packets"], first["quality"]["partial"]) == (301, False)
+
+
 def test_the_collector_rolls_up_by_itself(tmp_path, parts):
     retention = {"sensors": 0.1, "windows": 0.1, "hours": 0.1}
     with collecting(tmp_path, roll_up_after=0.1, retention=retention) as collector:
