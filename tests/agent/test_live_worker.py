@@ -27,7 +27,7 @@ class Link(LiveSource):
         super().__init__()
         self.steady_ns, self.offset_ns = 0, int(at(0.05))
         self.status, self.dropped, self.coalesced, self.is_silent = InterfaceStatus(True), 0, 0, False
-        self.worker = None
+        self.worker, self.burst = None, 1
         self._events, self._ring, self._capacity = deque(events), deque(), capacity
         self._events.append((seconds, lambda link: link.worker.stop(link.time_ns())))
 
@@ -45,9 +45,9 @@ class Link(LiveSource):
             if self.is_silent or not self.status.capturing:
                 pass
             elif len(self._ring) < self._capacity:
-                self._ring.append(self.time_ns())
+                self._ring.extend([self.time_ns()] * self.burst)
             else:
-                self.dropped += 1
+                self.dropped += self.burst
             self.steady_ns += TICK_NS
 
     def read(self, timeout_s):
@@ -146,6 +146,12 @@ def test_a_buffer_that_overflows_in_a_stall_leaves_no_short_window_or_second_unm
     assert partial_starts(windows) == [0, *range(4, 26, 2), 30]
     assert [start for start, _, _ in seconds] == list(range(31))
     assert partial_starts(seconds) == [0, *range(5, 26), 30]
+
+
+def test_short_windows_that_lost_all_their_packets_come_too(capture):
+    windows, _, _ = capture((0, becomes(burst=5)), (1, stall(3)), seconds=5, capacity=15, window="100ms")
+    assert len(windows) == 51  # from 0.0 s to 5.0 s
+    assert all(packets == 5 or is_partial for _, packets, is_partial in windows)
 
 
 def test_drops_mark_only_their_own_seconds_of_a_long_window(capture):

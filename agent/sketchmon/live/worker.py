@@ -121,11 +121,13 @@ class Worker:
 
     def _count(self, updates: FlowUpdates) -> None:
         """Feeds the updates, and lets the clock pass wherever their times show that a window or second has ended."""
-        while updates.time_range_ns[1] >= (due_ns := min(map(self._next_edge_ns, self._strides_ns)) + DELIVERY_NS):
+        # With more than a window's lag, the packets would lead the timeline past windows that have none.
+        lag_ns = min(DELIVERY_NS, *self._strides_ns)
+        while updates.time_range_ns[1] >= (due_ns := min(map(self._next_edge_ns, self._strides_ns)) + lag_ns):
             cut = int(np.argmax(updates.times_ns >= due_ns))
             self._pass_on(self._rotation.feed(updates[:cut]))
             updates = updates[cut:]
-            self._advance(int(updates.times_ns[0]) - DELIVERY_NS)
+            self._advance(int(updates.times_ns[0]) - lag_ns)
         self._pass_on(self._rotation.feed(updates))
 
     def _next_edge_ns(self, stride_ns: int) -> int:
