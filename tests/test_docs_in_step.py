@@ -13,6 +13,7 @@ from sketchmon import Config
 from sketchmon.config.convert import key_paths
 from sketchmon.config.rules import DEFAULT_RULES, FIGURES
 from sketchmon.metrics.metrics import Metric
+from sketchmon.metrics.window_metrics import monitor_metrics
 from tests.traffic import DEMO, ROOT, reports
 from tests.traffic import sketchmon as run
 
@@ -85,7 +86,7 @@ def test_the_metrics_pages_list_exactly_the_metrics_of_the_code():
     documented = set()
     for name, has_bounds in re.findall(r"`(sketchmon_\w+)(?:\{\w*\})?`( ±)?", page("metrics.md") + page("fleet.md")):
         documented |= {name, f"{name}_bound"} if has_bounds else {name}
-    assert documented == {name for value in constants for name in metrics_in(value)}
+    assert documented == {name for value in (*constants, *monitor_metrics()) for name in metrics_in(value)}
 
 
 def test_rules_figures_fields_and_sketches_are_all_documented():

@@ -7,44 +7,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchmon.alerts.condition import Breach
-from sketchmon.alerts.readings import Reading
 from sketchmon.config.rules import RuleSettings
 from sketchmon.flows.dimensions import DST_IP, DST_PORT, FLOW, SRC_IP, SRC_PORT, Dimension
 from sketchmon.flows.networks import Prefix
 from sketchmon.flows.text import protocol_text
 from sketchmon.flows.updates import FlowUpdates
 from sketchmon.monitors.monitor import Json
+from sketchmon.monitors.readings import Reading
 from sketchmon.windows.window import Window
 from streamsketch import Figure, MisraGries, SketchError
 
 LISTED = 3
-_PHRASES = {
-    "packets_per_second": "packets a second",
-    "bytes_per_second": "bytes a second",
-    "bits_per_second": "bits a second",
-    "half_open_per_second": "TCP handshakes a second left half-open",
-    "half_open": "TCP handshakes left half-open",
-    "packet_share": "of all packets",
-    "byte_share": "of all bytes",
-    "packet_change": "packets against the previous window",
-    "byte_change": "bytes against the previous window",
-    "packet_distance": "packets of l2 distance from the previous window",
-    "byte_distance": "bytes of l2 distance from the previous window",
-    "distinct": "distinct keys",
-    "entropy": "bits of entropy",
-    "fanout": "destinations",
-    "fanin": "sources",
-    "portscan": "destination ports",
-    "probed_hosts": "hosts probed",
-    "probed_ports": "ports probed",
-    "prefix_packets": "packets spread over the prefix",
-    "prefix_bytes": "bytes spread over the prefix",
-    "prefix_flood": "unanswered packets spread over the prefix",
-    "dropped": "packets dropped by the kernel",
-    "dropped_share": "of the packets dropped by the kernel",
-    "late": "packets outside their window",
-    "undecoded": "packets not decoded",
-}
 
 
 def summary(rule: RuleSettings, breach: Breach) -> str:
@@ -53,7 +26,7 @@ def summary(rule: RuleSettings, breach: Breach) -> str:
     value, lower, upper, threshold = (_number_text(number, name) for number in (*reading.figure, breach.threshold))
     towards = "" if bool(reading.source) == bool(reading.destination) else "from " if reading.source else "to "
     subject = towards + reading.key if reading.key else rule.dimension or "all traffic"
-    amount = " ".join(filter(None, (value, rule.direction, rule.protocol, _PHRASES.get(name, name))))
+    amount = " ".join(filter(None, (value, rule.direction, rule.protocol, rule.kind.phrase)))
     bounds = "" if lower == upper else f"{lower} to {upper}; "
     return f"{subject}: {amount} ({bounds}threshold {threshold})"
 

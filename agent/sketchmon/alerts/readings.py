@@ -1,84 +1,46 @@
 """The figures that rules watch, read from a window or from one second."""
 
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sketchmon.alerts.prefix_floods import flooded_prefixes
-from sketchmon.config.fields import ADDRESS_FIELDS
 from sketchmon.config.rules import RuleSettings
 from sketchmon.config.window import SECOND_NS
 from sketchmon.flows.dimensions import DST_PORT, PAIR, Dimension
-from sketchmon.flows.networks import Prefix
-from sketchmon.flows.text import is_ipv4
 from sketchmon.flows.updates import FlowUpdates, Projection
 from sketchmon.monitors.half_open import SIDES, scaled
-from sketchmon.monitors.monitor import EXACT_KEYS
-from sketchmon.monitors.prefix_tree import HeavyNetwork
-from sketchmon.monitors.probes import PROBES
-from sketchmon.monitors.spreaders import SPREADERS
-from sketchmon.monitors.top import WEIGHTS, Weight
+from sketchmon.monitors.monitor import EXACT_KEYS, ReportScope
+from sketchmon.monitors.prefixes import prefix_readings
+from sketchmon.monitors.readings import Reading as Reading
+from sketchmon.monitors.readings import Watched, keyed_readings
+from sketchmon.monitors.report_fields import WEIGHTS, Weight
 from sketchmon.windows.second_summaries import Rate, SecondSummary
 from sketchmon.windows.window import Window
 from streamsketch import Figure, KeyFigure, MisraGries
 from streamsketch.core.keys import is_among
 
 MAX_KEYS = 2000  # that one check of one rule looks at, heaviest first
-SERVER_CALLERS = 1 / 3  # for each host that it seems to probe, a server is itself probed by this many
 SCAN_PORTS = 20  # in a second's half-open connections, a pair with this many ports is scanning, not flooding
-
-
-class Reading(NamedTuple):
-    key: str
-    figure: Figure
-    source: Prefix | None = None
-    destination: Prefix | None = None
 
 
 def from_second(rule: RuleSettings, rate: Rate, summary: SecondSummary, least: float, seed: int) -> Iterator[Reading]:
     """Of the keys, only those whose lower bound is above `least`."""
     if rule.figure == "half_open_per_second":
         dimension = SIDES[rule.dimension or ""]
-        return _keyed(dimension, _half_open(summary.half_open, dimension, least, seed), 1, least)
+        return keyed_readings(dimension, _half_open(summary.half_open, dimension, least, seed), least)
     column, scale = WEIGHTS.index(weight_of(rule)), 8 if rule.figure == "bits_per_second" else 1
     if rate.dimension is None:
         return _total(summary.totals.get(rate, (0, 0))[column] * scale)
     figures = summary.keys[rate].heavy_keys(column).above(least / scale).top(MAX_KEYS) if rate in summary.keys else []
-    return _keyed(rate.dimension, figures, scale, least)
+    return _scaled(keyed_readings(rate.dimension, figures, least / scale), scale)
 
 
 def from_window(rule: RuleSettings, window: Window, least: float) -> Iterator[Reading]:
     """A figure for each second is here the window's mean, which is no higher than its peak."""
-    monitors, figure, name, weight = window.monitors, rule.figure or "", rule.dimension or "", weight_of(rule)
-    scale = 8 if figure == "bits_per_second" else 1.0
-    if rule.kind.per_second:
-        scale *= SECOND_NS / max(window.end_ns - window.start_ns, SECOND_NS)
-    match rule.kind.monitor:
-        case "distinct":
-            return iter([Reading("", window.distinct(name))])
-        case "entropy":
-            return iter([Reading("", window.entropy(name))])
-        case "distance":
-            distance = window.distance(name, weight)
-            return iter([Reading("", distance)] if distance else [])
-        case "spreaders":
-            return _keyed(SPREADERS[figure][0], monitors.spreaders.sketch(figure).top(MAX_KEYS, above=least), 1, least)
-        case "probes" if figure == "probed_hosts":
-            return _keyed(PROBES["hosts"][0], _scanners(window, least), 1, least)
-        case "probes":
-            return _keyed(PROBES["ports"][0], monitors.probes.sketch("ports").top(MAX_KEYS, above=least), 1, least)
-        case "half_open":
-            return _keyed(SIDES[name], monitors.half_open.figures(name, MAX_KEYS, window.spans_edges), scale, least)
-        case "changes":
-            figures = monitors.changes.figures(window.before.changes if window.before else None, name, weight, MAX_KEYS)
-            return _keyed(monitors.changes.dimensions[name], figures, 1, least)
-        case "prefixes" if figure == "prefix_flood":
-            return _prefixes("dst_ip", flooded_prefixes(window, least))
-        case "prefixes":
-            return _prefixes(name, monitors.prefixes.prefixes(name, weight, MAX_KEYS))
-    if rule.kind.dimension == "none":
+    figure, weight = rule.figure or "", weight_of(rule)
+    if rule.kind.monitor is None and rule.kind.dimension == "none":
         quality = window.quality
         totals = {
             "dropped": quality.dropped,
@@ -87,12 +49,18 @@ def from_window(rule: RuleSettings, window: Window, least: float) -> Iterator[Re
             "undecoded": quality.truncated + quality.malformed + quality.unsupported,
         }
         return _total(totals[figure])
-    if not name:
-        return _total(getattr(window, weight) * scale)
+    if figure == "prefix_flood":  # it takes several monitors
+        return iter(prefix_readings("dst_ip", flooded_prefixes(window, least)))
+    scale = 8 if figure == "bits_per_second" else 1.0
+    if rule.kind.per_second:
+        scale *= SECOND_NS / max(window.end_ns - window.start_ns, SECOND_NS)
     if figure.endswith("_share"):
         scale = 1 / max(getattr(window, weight), 1)
-    figures = monitors.top.heavy_keys(name, weight).above(least / scale).top(MAX_KEYS)
-    return _keyed(monitors.top.dimensions[name], figures, scale, least)
+    if rule.kind.dimension == "optional" and rule.dimension is None:
+        return _total(getattr(window, weight) * scale)
+    wanted = Watched(figure, rule.dimension or "", weight, least / scale)
+    scope = ReportScope(MAX_KEYS, window.spans_edges, window.before)
+    return _scaled(window.monitors[rule.kind.monitor or "top"].readings(wanted, scope), scale)
 
 
 def weight_of(rule: RuleSettings) -> Weight:
@@ -103,31 +71,9 @@ def _total(value: float) -> Iterator[Reading]:
     yield Reading("", Figure.exact(value))
 
 
-def _keyed(dimension: Dimension, figures: Iterable[KeyFigure], scale: float, least: float) -> Iterator[Reading]:
-    fields = {field.name: field for field in dimension.fields}
-    for key, *figure in figures:
-        if figure[1] * scale > least:
-            flow, places = dimension.flow_key(key), []
-            for side in ADDRESS_FIELDS:
-                address, field = getattr(flow, side), fields.get(side)
-                bits = field and (96 + field.ipv4_bits if is_ipv4(address) else field.ipv6_bits)
-                places.append(None if bits is None else Prefix(int.from_bytes(address), bits))
-            scaled_figure = Figure(*(figure if scale == 1 else (part * scale for part in figure)))
-            yield Reading(dimension.text(key), scaled_figure, *places)
-
-
-def _prefixes(dimension: str, prefixes: Iterable[HeavyNetwork]) -> Iterator[Reading]:
-    for prefix in prefixes:
-        side = "source" if dimension == "src_ip" else "destination"
-        yield Reading(prefix.network, prefix.discounted, **{side: Prefix.parse(prefix.network)})
-
-
-def _scanners(window: Window, least: float) -> Iterator[KeyFigure]:
-    """Without the servers whose answers look like probes, as they do between UDP's higher ports."""
-    probes = window.monitors.probes
-    for figure in probes.sketch("hosts").top(MAX_KEYS, above=least):
-        if probes.sketch("callers").estimate(figure.key).value < SERVER_CALLERS * figure.value:
-            yield figure
+def _scaled(readings: Iterable[Reading], scale: float) -> Iterator[Reading]:
+    for reading in readings:
+        yield reading if scale == 1 else reading._replace(figure=Figure(*(part * scale for part in reading.figure)))
 
 
 def _half_open(batches: list[FlowUpdates], dimension: Dimension, least: float, seed: int) -> list[KeyFigure]:

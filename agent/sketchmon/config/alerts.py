@@ -113,17 +113,8 @@ def missing_monitor(rule: RuleSettings, monitors: MonitorSettings) -> str | None
     kind = rule.kind
     if kind.monitor is None or (kind.dimension == "optional" and rule.dimension is None):
         return None
-    needs = [(kind.monitor, rule.dimension)]
-    if kind.monitor == "changes":
-        needs.append(("top", rule.dimension))
-    elif rule.figure == "prefix_flood":
-        needs = [
-            ("prefixes", "dst_ip"),
-            ("prefixes", "src_ip"),
-            ("top", "dst_ip"),
-            ("distinct", "dst_ip"),
-        ]
-    for name, dimension in needs:
+    for name, needed in ((kind.monitor, None), *kind.also_needs):
+        dimension = needed or rule.dimension
         monitor = getattr(monitors, name)
         if not monitor.enabled:
             return f"monitors.{name} to be on" + (", and no capture.sampling_rate" if name == "half_open" else "")

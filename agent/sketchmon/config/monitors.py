@@ -1,11 +1,14 @@
 """The `monitors` section: which questions each window answers, and how accurately."""
 
-from typing import Annotated, Literal, get_args
+from collections.abc import Mapping
+from typing import Annotated, ClassVar, Literal, Self, get_args
 
 from msgspec import Meta
+from msgspec.structs import replace
 
 from sketchmon.config.convert import suggestion
 from sketchmon.config.fields import BUILT_IN_DIMENSIONS, Field, FieldName
+from sketchmon.config.figure_kinds import FigureKind
 from sketchmon.config.values import Count, Number, Section, SettingError, quote
 
 MAX_CUSTOM_DIMENSIONS = 32
@@ -20,71 +23,147 @@ Name = Annotated[
 ]
 
 
-class DimensionMonitorSettings(Section, frozen=True, kw_only=True):
+Figures = Mapping[str, FigureKind]
+
+
+class MonitorSection(Section, frozen=True, kw_only=True):
+    """The settings of one monitor.
+
+    When windows with different settings merge, the type of a setting decides what the result gets: the larger of two
+    floats (errors and shares), the smaller of two integers (capacities), and what two lists have in common.
+    """
+
+    FIGURES: ClassVar[Figures] = {}  # that rules can watch, and the monitor's `readings` gives
+
     enabled: bool = True
+
+    def reduced(self) -> Self:
+        """What to try next when the sketches of these settings cannot be merged or read. In the end that is "off"."""
+        return type(self)(enabled=False)
+
+
+class DimensionMonitorSettings(MonitorSection, frozen=True, kw_only=True):
     dimensions: tuple[str, ...] | None = None  # None stands for all those in use
 
 
 class TopSettings(DimensionMonitorSettings, frozen=True, kw_only=True):
+    FIGURES: ClassVar[Figures] = {
+        "packets": FigureKind("packets", "optional"),
+        "bytes": FigureKind("bytes", "optional"),
+        "packet_share": FigureKind("of all packets", "required", grows_with_traffic=False),
+        "byte_share": FigureKind("of all bytes", "required", grows_with_traffic=False),
+    }
+
     error: Annotated[Number, Meta(ge=1e-6, le=0.5)] = 0.0005
 
 
 class DistinctSettings(DimensionMonitorSettings, frozen=True, kw_only=True):
+    FIGURES: ClassVar[Figures] = {
+        "distinct": FigureKind("distinct keys", "required", keyed=False),
+    }
+
     error: Annotated[Number, Meta(ge=0.0005, le=0.5)] = 0.01
 
 
 class EntropySettings(DimensionMonitorSettings, frozen=True, kw_only=True):
+    FIGURES: ClassVar[Figures] = {
+        "entropy": FigureKind("bits of entropy", "required", keyed=False, grows_with_traffic=False),
+    }
+
     error: Annotated[Number, Meta(ge=0.0005, le=0.5)] = 0.005
 
 
-class SpreaderSettings(Section, frozen=True, kw_only=True):
-    enabled: bool = True
+class SpreaderSettings(MonitorSection, frozen=True, kw_only=True):
+    FIGURES: ClassVar[Figures] = {
+        "fanout": FigureKind("destinations", "none", kind="fanout"),
+        "fanin": FigureKind("sources", "none", kind="fanin"),
+        "portscan": FigureKind("destination ports", "none", kind="portscan"),
+    }
+
     kinds: tuple[SpreaderKind, ...] = get_args(SpreaderKind)
     share: Annotated[Number, Meta(ge=1e-5, le=0.5)] = 0.001
     error: Annotated[Number, Meta(ge=0.01, le=0.5)] = 0.2
 
 
-class ProbeSettings(Section, frozen=True, kw_only=True):
-    enabled: bool = True
+class ProbeSettings(MonitorSection, frozen=True, kw_only=True):
+    FIGURES: ClassVar[Figures] = {
+        "probed_hosts": FigureKind("hosts probed", "none"),
+        "probed_ports": FigureKind("ports probed", "none"),
+    }
+
     share: Annotated[Number, Meta(ge=1e-5, le=0.5)] = 0.005
     error: Annotated[Number, Meta(ge=0.01, le=0.5)] = 0.2
 
 
-class HalfOpenSettings(Section, frozen=True, kw_only=True):
-    enabled: bool = True
+class HalfOpenSettings(MonitorSection, frozen=True, kw_only=True):
+    FIGURES: ClassVar[Figures] = {
+        "half_open": FigureKind("TCP handshakes left half-open", "required"),
+        "half_open_per_second": FigureKind("TCP handshakes a second left half-open", "required", per_second=True),
+    }
+
     connections: Annotated[Count, Meta(ge=2048, le=2**24)] = 32768
 
 
-class PrefixSettings(Section, frozen=True, kw_only=True):
-    enabled: bool = True
+class PrefixSettings(MonitorSection, frozen=True, kw_only=True):
+    FIGURES: ClassVar[Figures] = {
+        "prefix_packets": FigureKind("packets spread over the prefix", "required"),
+        "prefix_bytes": FigureKind("bytes spread over the prefix", "required"),
+        "prefix_flood": FigureKind(
+            "unanswered packets spread over the prefix",
+            "none",
+            also_needs=(("prefixes", "dst_ip"), ("prefixes", "src_ip"), ("top", "dst_ip"), ("distinct", "dst_ip")),
+        ),
+    }
+
     dimensions: tuple[AddressDimension, ...] = get_args(AddressDimension)
     share: Annotated[Number, Meta(ge=0.001, le=1)] = 0.05
 
 
 class ChangeSettings(DimensionMonitorSettings, frozen=True, kw_only=True):
+    FIGURES: ClassVar[Figures] = {
+        "packet_change": FigureKind(
+            "packets against the previous window", "required", also_needs=(("top", None),), grows_with_traffic=False
+        ),
+        "byte_change": FigureKind(
+            "bytes against the previous window", "required", also_needs=(("top", None),), grows_with_traffic=False
+        ),
+    }
+
     method: Literal["bounds", "expander", "btree"] = "bounds"
     # The rest is for the methods that decode keys from the difference of two sketches.
     epsilon: Share = 0.1
     decode: tuple[str, ...] = get_args(AddressDimension)
     weights: Weights = ("bytes", "packets")
 
+    def reduced(self) -> Self:
+        """The method "bounds" needs no sketch of its own."""
+        plain = type(self)(dimensions=self.dimensions)
+        return plain if self.enabled and self != plain else super().reduced()
 
-class TrafficSettings(Section, frozen=True, kw_only=True):
-    enabled: bool = True
+
+class TrafficSettings(MonitorSection, frozen=True, kw_only=True):
+    pass
 
 
 class DistanceSettings(DimensionMonitorSettings, frozen=True, kw_only=True):
+    FIGURES: ClassVar[Figures] = {
+        "packet_distance": FigureKind(
+            "packets of l2 distance from the previous window", "required", keyed=False, grows_with_traffic=False
+        ),
+        "byte_distance": FigureKind(
+            "bytes of l2 distance from the previous window", "required", keyed=False, grows_with_traffic=False
+        ),
+    }
+
     error: Share = 0.05
     by_protocol: bool = False
 
 
-class LossSettings(Section, frozen=True, kw_only=True):
-    enabled: bool = True
+class LossSettings(MonitorSection, frozen=True, kw_only=True):
     capacity: Annotated[Count, Meta(ge=1)] = 1000
 
 
-class CertifiedSettings(Section, frozen=True, kw_only=True):
-    enabled: bool = True
+class CertifiedSettings(MonitorSection, frozen=True, kw_only=True):
     method: Literal["precis", "expander"] = "precis"
     dimensions: Annotated[tuple[AddressOrPortDimension, ...], Meta(min_length=1)] = get_args(AddressOrPortDimension)
     weights: Weights = ("bytes", "packets")
@@ -92,9 +171,11 @@ class CertifiedSettings(Section, frozen=True, kw_only=True):
     ipv6_error: Share = 0.1
     senders: Count = 16
 
+    def reduced(self) -> Self:
+        return replace(self, senders=0) if self.senders else super().reduced()
 
-class HeavyKeySettings(Section, frozen=True, kw_only=True):
-    enabled: bool = True
+
+class HeavyKeySettings(MonitorSection, frozen=True, kw_only=True):
     method: Literal["dyadic", "expander"] = "dyadic"
     dimensions: Annotated[tuple[str, ...], Meta(min_length=1)] = get_args(AddressDimension)
     weights: Weights = ("bytes", "packets")
@@ -128,11 +209,16 @@ class MonitorSettings(Section, frozen=True, kw_only=True):
             if len({Field.parse(field).name for field in fields}) < len(fields):
                 raise SettingError(("custom_dimensions", name), "has a field twice")
         self.check_dimensions(("dimensions",), self.dimensions)
-        for key in self.__struct_fields__:
-            if isinstance(monitor := getattr(self, key), DimensionMonitorSettings):
+        for key, monitor in self.sections().items():
+            if isinstance(monitor, DimensionMonitorSettings):
                 self.check_dimensions((key, "dimensions"), monitor.dimensions or ())
         self.check_dimensions(("changes", "decode"), self.changes.decode)
         self.check_dimensions(("heavy_keys", "dimensions"), self.heavy_keys.dimensions)
+
+    def sections(self) -> dict[str, MonitorSection]:
+        """Each monitor's settings, by its name."""
+        values = {name: getattr(self, name) for name in self.__struct_fields__}
+        return {name: value for name, value in values.items() if isinstance(value, MonitorSection)}
 
     def check_dimensions(self, key_path: tuple[str | int, ...], names: tuple[str, ...]) -> None:
         known = (*BUILT_IN_DIMENSIONS, *self.custom_dimensions)

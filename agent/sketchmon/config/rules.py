@@ -1,50 +1,27 @@
 """Alert rules: what they can watch, how they are written, and the ones that are on by default."""
 
-from typing import Annotated, Literal, NamedTuple
+from typing import Annotated, Literal
 
 from msgspec import Meta
 
 from sketchmon.config.convert import suggestion
-from sketchmon.config.monitors import Name
+from sketchmon.config.figure_kinds import FigureKind
+from sketchmon.config.monitors import MonitorSettings, Name
 from sketchmon.config.values import Count, Duration, Number, ParsedBy, Section, quote
 
-
-class FigureKind(NamedTuple):
-    monitor: str | None  # the one under `monitors` that it is read from, when it has a dimension or keys
-    dimension: Literal["none", "optional", "required"]
-    keyed: bool = True  # whether there is a figure for each key, where there is a dimension or a monitor
-    per_second: bool = False
-    kind: str | None = None  # of spreader
-
-
 FIGURES = {
-    "packets_per_second": FigureKind(None, "optional", per_second=True),
-    "bytes_per_second": FigureKind(None, "optional", per_second=True),
-    "bits_per_second": FigureKind(None, "optional", per_second=True),
-    "half_open_per_second": FigureKind("half_open", "required", per_second=True),
-    "packets": FigureKind("top", "optional"),
-    "bytes": FigureKind("top", "optional"),
-    "packet_share": FigureKind("top", "required"),
-    "byte_share": FigureKind("top", "required"),
-    "packet_change": FigureKind("changes", "required"),
-    "byte_change": FigureKind("changes", "required"),
-    "packet_distance": FigureKind("distance", "required", keyed=False),
-    "byte_distance": FigureKind("distance", "required", keyed=False),
-    "distinct": FigureKind("distinct", "required", keyed=False),
-    "entropy": FigureKind("entropy", "required", keyed=False),
-    "fanout": FigureKind("spreaders", "none", kind="fanout"),
-    "fanin": FigureKind("spreaders", "none", kind="fanin"),
-    "portscan": FigureKind("spreaders", "none", kind="portscan"),
-    "probed_hosts": FigureKind("probes", "none"),
-    "probed_ports": FigureKind("probes", "none"),
-    "half_open": FigureKind("half_open", "required"),
-    "prefix_packets": FigureKind("prefixes", "required"),
-    "prefix_bytes": FigureKind("prefixes", "required"),
-    "prefix_flood": FigureKind("prefixes", "none"),
-    "dropped": FigureKind(None, "none", keyed=False),
-    "dropped_share": FigureKind(None, "none", keyed=False),
-    "late": FigureKind(None, "none", keyed=False),
-    "undecoded": FigureKind(None, "none", keyed=False),
+    "packets_per_second": FigureKind("packets a second", "optional", per_second=True),
+    "bytes_per_second": FigureKind("bytes a second", "optional", per_second=True),
+    "bits_per_second": FigureKind("bits a second", "optional", per_second=True),
+    **{
+        name: kind._replace(monitor=monitor)
+        for monitor, settings in MonitorSettings().sections().items()
+        for name, kind in settings.FIGURES.items()
+    },
+    "dropped": FigureKind("packets dropped by the kernel", "none", keyed=False),
+    "dropped_share": FigureKind("of the packets dropped by the kernel", "none", keyed=False, grows_with_traffic=False),
+    "late": FigureKind("packets outside their window", "none", keyed=False),
+    "undecoded": FigureKind("packets not decoded", "none", keyed=False),
 }
 
 

@@ -1,6 +1,7 @@
 """Counters whose bounds hold for any traffic, even that of someone who knows the seed."""
 
 import math
+from collections.abc import Iterable
 from functools import lru_cache
 
 from sketchmon.config.fields import ADDRESS_FIELDS, PORT_FIELDS
@@ -8,8 +9,10 @@ from sketchmon.config.monitors import CertifiedSettings
 from sketchmon.errors import ConfigError
 from sketchmon.flows.updates import FlowUpdates
 from sketchmon.monitors.key_ranges import IPV6, PORT_SPACES, Space, spaces_of, split
-from sketchmon.monitors.monitor import Json, Monitor, SketchStore
-from sketchmon.monitors.top import WEIGHTS, Weight
+from sketchmon.monitors.monitor import Json, Monitor
+from sketchmon.monitors.monitor_set import MonitorSet
+from sketchmon.monitors.report_fields import WEIGHTS, Weight
+from sketchmon.monitors.sketch_store import SketchStore
 from streamsketch import CRPrecis, ExpanderFrequency, SketchError, SparsityTester
 
 Counters = CRPrecis | ExpanderFrequency
@@ -18,7 +21,7 @@ Counters = CRPrecis | ExpanderFrequency
 class CertifiedMonitor(Monitor):
     """Only keeps the counters; CertifiedAnswers asks them."""
 
-    def __init__(self, settings: CertifiedSettings, store: SketchStore) -> None:
+    def __init__(self, settings: CertifiedSettings, store: SketchStore, monitors: MonitorSet) -> None:
         self.settings = settings
         self.counters: dict[str, dict[Weight, dict[Space, Counters]]] = {
             name: {
@@ -50,6 +53,10 @@ class CertifiedMonitor(Monitor):
                     sketches[space].update(keys, getattr(updates, weight)[rows])
                 if name in self.testers:
                     self.testers[name][space].update(keys, updates.packets[rows])
+
+    def answers(self) -> Iterable[str]:
+        weights = (f"certified.{name}.{weight}" for name, by_weight in self.counters.items() for weight in by_weight)
+        return [*weights, *(f"certified.{name}.senders" for name in self.testers)]
 
 
 def _counters(settings: CertifiedSettings, space: Space, name: str, store: SketchStore) -> Counters:

@@ -10,8 +10,11 @@ from sketchmon.config.monitors import ChangeSettings
 from sketchmon.errors import ConfigError
 from sketchmon.flows.dimensions import Dimension
 from sketchmon.flows.updates import FlowUpdates
-from sketchmon.monitors.monitor import Json, Monitor, SketchStore, figures_json, watched
-from sketchmon.monitors.top import WEIGHTS, TopMonitor, Weight
+from sketchmon.monitors.monitor import Json, Monitor, ReportScope, figures_json, watched
+from sketchmon.monitors.monitor_set import MonitorSet
+from sketchmon.monitors.readings import Reading, Watched, keyed_readings
+from sketchmon.monitors.report_fields import WEIGHTS, ReportField, Weight, weight_gauges
+from sketchmon.monitors.sketch_store import SketchStore
 from streamsketch import KeyBatch, KeyFigure
 from streamsketch.core.keys import joined_rows
 from streamsketch.frequency.misra_gries import HeavyKeys
@@ -27,12 +30,25 @@ class ChangeMonitor(Monitor):
     neither window.
     """
 
-    def __init__(
-        self, settings: ChangeSettings, dimensions: Iterable[Dimension], store: SketchStore, top: TopMonitor
-    ) -> None:
+    FIELDS = (
+        ReportField(
+            "changes",
+            ("dimension", "weight"),
+            "keys",
+            weight_gauges(
+                "sketchmon_change", "{Weight} of a key in the last closed window, less those in the window before."
+            ),
+            heading="Changes since the window before",
+            caption="in {weight}",
+            is_signed=True,
+        ),
+    )
+
+    def __init__(self, settings: ChangeSettings, store: SketchStore, monitors: MonitorSet) -> None:
         decodes = settings.decode if settings.method != "bounds" else ()
-        self.dimensions = {each.name: each for each in dimensions if each.name in (*top.dimensions, *decodes)}
-        self._top = top
+        self._top = monitors.top
+        usable = (*self._top.dimensions, *decodes)
+        self.dimensions = {name: each for name, each in monitors.dimensions_of(settings).items() if name in usable}
         self._decoders: Decoders | None = None
         if decoded := [dimension for name, dimension in self.dimensions.items() if name in decodes]:
             from sketchmon.monitors import decoders
@@ -56,7 +72,7 @@ class ChangeMonitor(Monitor):
     def figures(self, before: "ChangeMonitor | None", dimension: str, weight: Weight, count: int) -> list[KeyFigure]:
         """Signed changes whose bounds leave out zero, largest first, with the keys as bytes."""
         watched(self.dimensions, dimension, "monitors.changes")
-        if before is None:
+        if before is None or not self._shares(before, dimension):
             return []
         known = all(dimension in monitor._top.dimensions for monitor in (before, self))
         sides = [monitor._top.heavy_keys(dimension, weight) for monitor in (before, self)] if known else []
@@ -78,10 +94,27 @@ class ChangeMonitor(Monitor):
         return {
             "changes": {
                 name: {weight: figures_json(self.changes(before, name, weight, count)) for weight in WEIGHTS}
-                for name, dimension in self.dimensions.items()
-                if before is None or (name in before.dimensions and before.dimensions[name].fields == dimension.fields)
+                for name in self.dimensions
+                if before is None or self._shares(before, name)
             }
         }
+
+    def report(self, scope: ReportScope) -> Json:
+        return self.compared(scope.before.changes if scope.before else None, scope.top)
+
+    def readings(self, wanted: Watched, scope: ReportScope) -> Iterable[Reading]:
+        figures = self.figures(
+            scope.before.changes if scope.before else None, wanted.dimension, wanted.weight, scope.top
+        )
+        return keyed_readings(self.dimensions[wanted.dimension], figures, wanted.least)
+
+    def answers(self) -> Iterable[str]:
+        return [*super().answers(), *(["changes.decode"] if self._decoders else [])]
+
+    def _shares(self, other: "ChangeMonitor", dimension: str) -> bool:
+        """Whether the other has the dimension too, made of the same fields."""
+        theirs = other.dimensions.get(dimension)
+        return theirs is not None and theirs.fields == self.dimensions[dimension].fields
 
 
 def _is_exact(heavy: HeavyKeys) -> bool:

@@ -5,8 +5,8 @@ from collections.abc import Collection, Iterable
 from sketchmon.errors import ConfigError
 from sketchmon.flows.dimensions import Dimension
 from sketchmon.flows.updates import FlowUpdates
-from sketchmon.monitors.monitor import SketchStore
-from sketchmon.monitors.top import WEIGHTS, Weight
+from sketchmon.monitors.report_fields import WEIGHTS, Weight
+from sketchmon.monitors.sketch_store import SketchStore
 from streamsketch import KeyFigure
 from streamsketch.heavy.recovery import KeyRecovery
 

@@ -4,15 +4,28 @@ from collections.abc import Iterable
 
 from sketchmon.config.monitors import DistinctSettings
 from sketchmon.flows.dimensions import Dimension
-from sketchmon.monitors.monitor import Json, Monitor, ReportScope, SketchStore, watched
+from sketchmon.monitors.monitor import Json, Monitor, ReportScope, watched
+from sketchmon.monitors.monitor_set import MonitorSet
+from sketchmon.monitors.readings import Reading, Watched
+from sketchmon.monitors.report_fields import ReportField, gauge
 from sketchmon.monitors.sizing import distinct_sketch
+from sketchmon.monitors.sketch_store import SketchStore
 from sketchmon.summing.weighted_keys import WeightedKeys
 from streamsketch import Figure
 
 
 class DistinctMonitor(Monitor):
-    def __init__(self, settings: DistinctSettings, dimensions: Iterable[Dimension], store: SketchStore) -> None:
-        self.dimensions = {dimension.name: dimension for dimension in dimensions}
+    FIELDS = (
+        ReportField(
+            "distinct",
+            ("dimension",),
+            "figure",
+            gauge("sketchmon_distinct_keys", "Distinct keys in the last closed window."),
+        ),
+    )
+
+    def __init__(self, settings: DistinctSettings, store: SketchStore, monitors: MonitorSet) -> None:
+        self.dimensions = monitors.dimensions_of(settings)
         self.summed_dimensions = self.dimensions.values()
         self._sketches = {
             name: distinct_sketch(store, f"distinct/{name}", settings.error, dimension)
@@ -27,3 +40,6 @@ class DistinctMonitor(Monitor):
 
     def report(self, scope: ReportScope) -> Json:
         return {"distinct": {name: self.distinct(name)._asdict() for name in self.dimensions}}
+
+    def readings(self, wanted: Watched, scope: ReportScope) -> Iterable[Reading]:
+        return [Reading("", self.distinct(wanted.dimension))]

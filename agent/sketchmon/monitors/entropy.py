@@ -1,32 +1,36 @@
 """How evenly are the packets spread over the keys?"""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 from sketchmon.config.monitors import EntropySettings
 from sketchmon.flows.dimensions import Dimension
-from sketchmon.monitors.distinct import DistinctMonitor
-from sketchmon.monitors.monitor import Json, Monitor, ReportScope, SketchStore, watched
+from sketchmon.monitors.monitor import Json, Monitor, ReportScope, watched
+from sketchmon.monitors.monitor_set import MonitorSet
+from sketchmon.monitors.readings import Reading, Watched
+from sketchmon.monitors.report_fields import WEIGHTS, ReportField, gauge
 from sketchmon.monitors.sizing import entropy_sketch, heavy_sketch
-from sketchmon.monitors.top import TopMonitor
+from sketchmon.monitors.sketch_store import SketchStore
 from sketchmon.summing.weighted_keys import WeightedKeys
-from streamsketch import Figure
+from streamsketch import Figure, Sketch
 
 
 class EntropyMonitor(Monitor):
     """Borrows the heavy keys and the distinct count of a dimension, where other monitors keep them."""
 
-    def __init__(
-        self,
-        settings: EntropySettings,
-        dimensions: Iterable[Dimension],
-        store: SketchStore,
-        top: TopMonitor,
-        distinct: DistinctMonitor,
-    ) -> None:
-        self.dimensions = {dimension.name: dimension for dimension in dimensions}
+    FIELDS = (
+        ReportField(
+            "entropy",
+            ("dimension",),
+            "figure",
+            gauge("sketchmon_entropy", "Shannon entropy, in bits, of the packets in the last closed window."),
+        ),
+    )
+
+    def __init__(self, settings: EntropySettings, store: SketchStore, monitors: MonitorSet) -> None:
+        self.dimensions = monitors.dimensions_of(settings)
         self.summed_dimensions = self.dimensions.values()
-        self._top, self._distinct = top, distinct
+        self._top, self._distinct = monitors.top, monitors.distinct
         self._sketches = {
             name: entropy_sketch(store, f"entropy/{name}", settings.error, dimension)
             for name, dimension in self.dimensions.items()
@@ -34,7 +38,7 @@ class EntropyMonitor(Monitor):
         self._own_heavy = {
             name: heavy_sketch(store, f"entropy/{name}/heavy", math.ceil(10 / settings.error), dimension)
             for name, dimension in self.dimensions.items()
-            if name not in top.dimensions
+            if name not in self._top.dimensions
         }
 
     def add_sums(self, dimension: Dimension, sums: WeightedKeys) -> None:
@@ -52,10 +56,16 @@ class EntropyMonitor(Monitor):
             return sketch.estimate()
         own = self._own_heavy.get(dimension)
         return sketch.estimate(
-            heavy=own.heavy_keys() if own else self._top.heavy_keys(dimension, "packets"),
+            heavy=own.heavy_keys(WEIGHTS.index("packets")) if own else self._top.heavy_keys(dimension, "packets"),
             distinct=self._distinct.distinct(dimension) if dimension in self._distinct.dimensions else None,
         )
 
     def report(self, scope: ReportScope) -> Json:
         rounded = {name: Figure(*(round(bits, 9) for bits in self.entropy(name))) for name in self.dimensions}
         return {"entropy": {name: figure._asdict() for name, figure in rounded.items()}}
+
+    def readings(self, wanted: Watched, scope: ReportScope) -> Iterable[Reading]:
+        return [Reading("", self.entropy(wanted.dimension))]
+
+    def borrowed(self) -> Mapping[str, Sketch]:
+        return {f"entropy/{name}/heavy": sketch for name, sketch in self._top.sketches.items()}

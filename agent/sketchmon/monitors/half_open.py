@@ -1,12 +1,18 @@
 """Who has TCP handshakes that were begun and not completed?"""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from sketchmon.config.monitors import HalfOpenSettings
 from sketchmon.flows.dimensions import DST_IP, SRC_IP
 from sketchmon.flows.updates import FlowUpdates
-from sketchmon.monitors.monitor import EXACT_KEYS, Json, Monitor, ReportScope, SketchStore, figures_json, watched
+from sketchmon.monitors.monitor import EXACT_KEYS, Json, Monitor, ReportScope, figures_json, watched
+from sketchmon.monitors.monitor_set import MonitorSet
+from sketchmon.monitors.readings import Reading, Watched, keyed_readings
+from sketchmon.monitors.report_fields import ReportField, gauge
 from sketchmon.monitors.sizing import heavy_sketch
+from sketchmon.monitors.sketch_store import SketchStore
 from streamsketch import KeyFigure
 from streamsketch.core.intervals import SELECTED_DEVIATIONS, population_bounds
 from streamsketch.frequency.misra_gries import HeavyKeys
@@ -23,7 +29,17 @@ class HalfOpenMonitor(Monitor):
     apart, and subtracted only when windows are merged over time.
     """
 
-    def __init__(self, settings: HalfOpenSettings, store: SketchStore) -> None:
+    FIELDS = (
+        ReportField(
+            "half_open",
+            ("dimension",),
+            "keys",
+            gauge("sketchmon_half_open_connections", "Handshakes that the last closed window left open."),
+            heading="Half-open connections",
+        ),
+    )
+
+    def __init__(self, settings: HalfOpenSettings, store: SketchStore, monitors: MonitorSet) -> None:
         self.dimensions = SIDES if settings.enabled else {}
         self._sketches = {
             name: heavy_sketch(store, f"half_open/{name}", EXACT_KEYS, SIDES[name]) for name in self.dimensions
@@ -59,7 +75,12 @@ class HalfOpenMonitor(Monitor):
         return SIDES[dimension].named(figures)
 
     def report(self, scope: ReportScope) -> Json:
-        return {"half_open": {name: figures_json(self.half_open(name, *scope)) for name in self.dimensions}}
+        lists = {name: self.half_open(name, scope.top, scope.spans_edges) for name in self.dimensions}
+        return {"half_open": {name: figures_json(figures) for name, figures in lists.items()}}
+
+    def readings(self, wanted: Watched, scope: ReportScope) -> Iterable[Reading]:
+        figures = self.figures(wanted.dimension, scope.top, scope.spans_edges)
+        return keyed_readings(SIDES[wanted.dimension], figures, wanted.least)
 
 
 def scaled(figure: KeyFigure, stride: int) -> KeyFigure:

@@ -4,22 +4,29 @@ from collections.abc import Iterable
 
 import streamsketch
 from sketchmon.config.monitors import HeavyKeySettings
-from sketchmon.flows.dimensions import Dimension
+from sketchmon.flows.dimensions import find_dimension
 from sketchmon.flows.updates import FlowUpdates
 from sketchmon.monitors.decoders import Decoders
-from sketchmon.monitors.monitor import Monitor, SketchStore
-from sketchmon.monitors.top import Weight
+from sketchmon.monitors.monitor import Monitor
+from sketchmon.monitors.monitor_set import MonitorSet
+from sketchmon.monitors.report_fields import Weight
+from sketchmon.monitors.sketch_store import SketchStore
 from streamsketch import KeyFigure
 
 
 class HeavyKeyMonitor(Monitor):
-    def __init__(self, settings: HeavyKeySettings, dimensions: Iterable[Dimension], store: SketchStore) -> None:
+    def __init__(self, settings: HeavyKeySettings, store: SketchStore, monitors: MonitorSet) -> None:
         self.settings = settings
         family = streamsketch.DyadicCountMin if settings.method == "dyadic" else streamsketch.StrictExpanderSketch
+        custom = monitors.settings.monitors.custom_dimensions
+        dimensions = [find_dimension(name, custom) for name in sorted(set(settings.dimensions))]
         self._decoders = Decoders("heavy_keys", family, settings.share, dimensions, settings.weights, store)
 
     def update(self, updates: FlowUpdates) -> None:
         self._decoders.update(updates)
+
+    def answers(self) -> Iterable[str]:
+        return [f"heavy_keys.{dimension}.{weight}" for dimension, weight in self._decoders.sketches]
 
     def watches(self, dimension: str, weight: Weight) -> bool:
         return (dimension, weight) in self._decoders.sketches

@@ -1,11 +1,14 @@
 """Which flows lost packets between two sensors?"""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from sketchmon.config.monitors import LossSettings
 from sketchmon.flows.dimensions import FLOW
 from sketchmon.flows.updates import FlowUpdates
-from sketchmon.monitors.monitor import Monitor, SketchStore
+from sketchmon.monitors.monitor import Monitor
+from sketchmon.monitors.monitor_set import MonitorSet
+from sketchmon.monitors.sketch_store import SketchStore
 from streamsketch import SparseRecovery
 
 _FLOW_BYTES = 38  # a flow's key goes on with the VLAN, which is masked out
@@ -27,7 +30,7 @@ class Loss(NamedTuple):
 class LossMonitor(Monitor):
     """Alone it says nothing. In the difference of two, all flows cancel but those that lost or gained."""
 
-    def __init__(self, settings: LossSettings, store: SketchStore) -> None:
+    def __init__(self, settings: LossSettings, store: SketchStore, monitors: MonitorSet) -> None:
         self._sketch = store.exact_sketch(
             "loss/flow", SparseRecovery, capacity=settings.capacity, key_bytes=_FLOW_BYTES, columns=2
         )
@@ -35,6 +38,9 @@ class LossMonitor(Monitor):
     def update(self, updates: FlowUpdates) -> None:
         projection = updates.project(FLOW)
         self._sketch.update(projection.keys, (projection.packets, projection.bytes))
+
+    def answers(self) -> Iterable[str]:
+        return ["loss"]
 
     def lost_before(self, downstream: "LossMonitor") -> Loss:
         """What was seen here and not downstream, the most packets first."""

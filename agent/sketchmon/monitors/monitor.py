@@ -1,103 +1,48 @@
-"""What all monitors have in common."""
+"""What all monitors have in common. docs/architecture.md says how to add one."""
 
-import inspect
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeVar
 
-from sketchmon.errors import ConfigError, SnapshotError
 from sketchmon.flows.dimensions import Dimension
 from sketchmon.flows.updates import FlowUpdates
+from sketchmon.monitors.readings import Reading, Watched
+from sketchmon.monitors.report_fields import Json as Json
+from sketchmon.monitors.report_fields import ReportField
+from sketchmon.monitors.sketch_store import SketchStore
 from sketchmon.summing.weighted_keys import WeightedKeys
-from streamsketch import KeyFigure, MisraGries, Sketch, SketchError, SpreaderSketch
-from streamsketch.core.keys import KeyType
+from streamsketch import KeyFigure, Sketch
 
-S = TypeVar("S", bound=Sketch)
+if TYPE_CHECKING:
+    from sketchmon.monitors.monitor_set import MonitorSet
+
 T = TypeVar("T")
-Json = dict[str, Any]
 
 EXACT_KEYS = 1024  # up to this many keys or pairs, every figure is exact whatever the accuracy settings
-_LAYOUT = ("seed", "columns", "key_bytes", "key_bits", "bits")  # parameters that say what the counters mean
 
 
 class ReportScope(NamedTuple):
     top: int  # keys in each list
     spans_edges: bool  # the window was merged from windows of different times
-
-
-class SketchStore:
-    """A window's sketches by name. They are new, or else those that a snapshot held."""
-
-    def __init__(self, seed: int, is_linear: bool, loaded: Mapping[str, Sketch] | None = None) -> None:
-        self.seed, self.is_linear = seed, is_linear
-        self.sketches: dict[str, Sketch] = {}
-        self._loaded = loaded
-
-    def sketch(self, name: str, family: type[S], **parameters: Any) -> S:
-        """A loaded sketch keeps its own sizes, so that a change of sizing rules leaves snapshots readable."""
-        if "seed" in family.PARAMETERS:
-            parameters["seed"] = self.seed
-        if self._loaded is None:
-            try:
-                sketch: Sketch | None = family(**parameters)
-            except SketchError as error:
-                cause = str(error).replace(f"seed={self.seed}", "seed=...")  # it may be a secret
-                raise ConfigError(f"monitors.{name.partition('/')[0]}: {cause}") from None
-        else:
-            sketch = self._loaded.get(name)
-        if not isinstance(sketch, family):
-            raise SnapshotError(f"the sketch {name} is missing, or is not a {family.__name__}")
-        if self._loaded is not None:
-            _check_parameters(name, sketch, _LAYOUT, parameters)
-            if not _holds_keys_of(sketch, parameters.get("key_bytes")):
-                raise SnapshotError(f"the sketch {name} does not fit the settings: its keys are of another kind")
-        self.sketches[name] = sketch
-        return sketch
-
-    def exact_sketch(self, name: str, family: type[S], **parameters: Any) -> S:
-        """For a sketch that is compared with others of the same settings, so that no parameter may differ."""
-        sketch = self.sketch(name, family, **parameters)
-        if self._loaded is not None:
-            _check_parameters(name, sketch, set(family.PARAMETERS) - {"seed"}, parameters)
-        return sketch
-
-    def check_nothing_left(self) -> None:
-        if extra := (self._loaded or {}).keys() - self.sketches.keys():
-            raise SnapshotError(f"the sketch {min(extra)!r} belongs to no monitor of its settings")
-
-
-def _check_parameters(name: str, sketch: Sketch, checked: Iterable[str], given: Mapping[str, object]) -> None:
-    for key in sorted(sketch.parameters.keys() & checked):
-        wanted = given[key] if key in given else inspect.signature(type(sketch)).parameters[key].default
-        if getattr(sketch, key) != wanted:
-            raise SnapshotError(f"the sketch {name} does not fit the settings: its parameter {key} differs")
-
-
-def _holds_keys_of(sketch: Sketch, key_bytes: int | None) -> bool:
-    """Sketches that store keys learn their type from the stream. Without `key_bytes` they should be integers."""
-    if isinstance(sketch, MisraGries):
-        keys, wanted = sketch.heavy_keys().keys, KeyType("bytes", key_bytes) if key_bytes else KeyType("int")
-        if not len(keys):
-            return keys.type.kind in ("none", wanted.kind)
-        return (keys.type.kind, keys.type.length, 8 * keys.words.shape[1]) == (
-            wanted.kind,
-            wanted.length,
-            key_bytes or 8,
-        )
-    if isinstance(sketch, SpreaderSketch) and key_bytes:
-        try:
-            sketch.estimate(bytes(key_bytes))
-        except SketchError:
-            return False
-        return all(isinstance(figure.key, bytes) and len(figure.key) == key_bytes for figure in sketch.top(1))
-    return True
+    before: "MonitorSet | None" = None  # of the previous window, if there is one to compare with
 
 
 class Monitor:
     """Answers one question about a window. Once settled, all its state is in sketches from the window's store."""
 
+    FIELDS: ClassVar[tuple[ReportField, ...]] = ()  # that `report` gives
+    DISPENSABLE: ClassVar[tuple[str, ...]] = ()  # sketches that it can do without, if they cannot be merged
+    KEYED_BY_SEED: ClassVar[tuple[str, ...]] = ()  # sketches whose keys it makes with the seed
+
     needs_each_update = False  # otherwise those of one flow may have been added together
+    dimensions: Mapping[str, Dimension] = {}  # that it watches, by name
     summed_dimensions: Iterable[Dimension] = ()  # those that it takes through `add_sums`
     extra_bytes = 0  # the most that it needs until it is settled, beyond what its sketches state
+
+    def __init__(self, settings: Any, store: SketchStore, monitors: "MonitorSet") -> None:
+        """Takes its sketches from the store, under names that begin with its own and a slash.
+
+        `settings` is its own section. `monitors` holds those that come before it in the registry.
+        """
 
     def update(self, updates: FlowUpdates) -> None:
         """Take flow updates."""
@@ -108,12 +53,24 @@ class Monitor:
     def settle(self) -> None:
         """The updates have ended: put what was held back into the sketches."""
 
+    def compact(self) -> None:
+        """Free what only further updates would need."""
+
     def report(self, scope: ReportScope) -> Json:
         """The monitor's fields of a window's JSON. One that only answers questions after the fact has none."""
         return {}
 
-    def compact(self) -> None:
-        """Free what only further updates would need."""
+    def readings(self, wanted: Watched, scope: ReportScope) -> Iterable[Reading]:
+        """A figure for a rule, with at most `scope.top` keys."""
+        return ()
+
+    def answers(self) -> Iterable[str]:
+        """What it can tell, as places in the JSON such as "top.src_ip". A merge that loses one says so."""
+        return [f"{field.name}.{name}" for field in self.FIELDS[:1] for name in self.dimensions]
+
+    def borrowed(self) -> Mapping[str, Sketch]:
+        """Other monitors' sketches that it reads, under the names that it would give to copies of its own."""
+        return {}
 
 
 def watched(sketches: Mapping[str, T], name: str, setting: str) -> T:

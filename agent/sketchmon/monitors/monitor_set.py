@@ -1,9 +1,8 @@
 """All the monitors of one window."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
 from typing import TYPE_CHECKING, Self, cast
 
 import msgspec
@@ -14,34 +13,38 @@ from sketchmon.config.settings import Model, Seed
 from sketchmon.config.values import Section
 from sketchmon.errors import ConfigError, SnapshotError
 from sketchmon.flows.dimensions import Dimension, find_dimension
-from sketchmon.monitors.changes import ChangeMonitor
-from sketchmon.monitors.distinct import DistinctMonitor
-from sketchmon.monitors.entropy import EntropyMonitor
-from sketchmon.monitors.half_open import HalfOpenMonitor
-from sketchmon.monitors.monitor import Json, Monitor, ReportScope, SketchStore
-from sketchmon.monitors.prefixes import PrefixMonitor
-from sketchmon.monitors.probes import ProbeMonitor
-from sketchmon.monitors.spreaders import SpreaderMonitor
-from sketchmon.monitors.top import TopMonitor
-from sketchmon.monitors.traffic import TrafficMonitor
+from sketchmon.monitors.monitor import Json, Monitor, ReportScope
+from sketchmon.monitors.registry import MONITORS, monitor_class
+from sketchmon.monitors.sketch_store import Loader, SketchStore
+from sketchmon.monitors.unanswered import capped, summarised
 from streamsketch import LinearSketch, Sketch, SketchError
 from streamsketch.core.parameters import format_size
 from streamsketch.core.weights import checked_total
 
 if TYPE_CHECKING:
     from sketchmon.monitors.certified import CertifiedMonitor
+    from sketchmon.monitors.changes import ChangeMonitor
     from sketchmon.monitors.distance import DistanceMonitor
+    from sketchmon.monitors.distinct import DistinctMonitor
+    from sketchmon.monitors.entropy import EntropyMonitor
+    from sketchmon.monitors.half_open import HalfOpenMonitor
     from sketchmon.monitors.heavy_keys import HeavyKeyMonitor
     from sketchmon.monitors.loss import LossMonitor
+    from sketchmon.monitors.prefixes import PrefixMonitor
+    from sketchmon.monitors.probes import ProbeMonitor
+    from sketchmon.monitors.spreaders import SpreaderMonitor
+    from sketchmon.monitors.top import TopMonitor
+    from sketchmon.monitors.traffic import TrafficMonitor
 
+_OFF_BY_DEFAULT = tuple(name for name, section in MonitorSettings().sections().items() if not section.enabled)
 # These store all their counters, so together they must fit in the largest snapshot that can be read.
-OPTIONAL_MONITORS = ("changes", "distance", "loss", "certified", "heavy_keys")
+OPTIONAL_MONITORS = ("changes", *_OFF_BY_DEFAULT)
 _MAX_OPTIONAL_BYTES = 1 << 30
 _MAX_BYTES = 3 << 30  # of all monitors, so that their snapshots are within the memory that a reader allows
 
 
 class SketchSettings(Section, frozen=True, kw_only=True):
-    """The part of the configuration that two windows must share to be merged."""
+    """The part of the configuration that decides what a window's sketches hold."""
 
     seed: Seed = 0
     model: Model = "insertion"
@@ -94,61 +97,66 @@ def _differences(key: str, ours: object, theirs: object) -> Iterator[tuple[str, 
         yield key, *(msgspec.json.encode(value).decode() for value in (ours, theirs))  # type: ignore[misc]
 
 
+class UnusableMonitorError(SnapshotError):
+    """The sketches that were loaded for a monitor do not fit its settings."""
+
+    def __init__(self, monitor: str, cause: str) -> None:
+        super().__init__(cause)
+        self.monitor = monitor
+
+
 class MonitorSet:
+    """`monitors[name]` is any monitor. Those that other code asks by name are attributes too, for their types' sake.
+
+    One that is on by default is there even when it is turned off, and reports empty fields.
+    """
+
+    top: "TopMonitor"
+    distinct: "DistinctMonitor"
+    entropy: "EntropyMonitor"
+    spreaders: "SpreaderMonitor"
+    probes: "ProbeMonitor"
+    half_open: "HalfOpenMonitor"
+    prefixes: "PrefixMonitor"
+    changes: "ChangeMonitor"
+    traffic: "TrafficMonitor"
     distance: "DistanceMonitor | None" = None
     loss: "LossMonitor | None" = None
     certified: "CertifiedMonitor | None" = None
     heavy_keys: "HeavyKeyMonitor | None" = None
 
-    def __init__(self, settings: SketchSettings, loaded: Mapping[str, Sketch] | None = None) -> None:
-        """Empty monitors, or those over the sketches that a snapshot held."""
+    def __init__(self, settings: SketchSettings, load: Loader | None = None) -> None:
+        """Empty monitors (or ConfigError), or those over the sketches that `load` gives (or SnapshotError)."""
         self.settings = settings
-        chosen = settings.monitors
-        store = SketchStore(settings.seed, settings.model == "turnstile", loaded)
-
-        def dimensions(monitor: DimensionMonitorSettings) -> list[Dimension]:
-            return [find_dimension(name, chosen.custom_dimensions) for name in chosen.dimensions_of(monitor)]
-
+        self.unanswered: dict[str, str] = {}  # answers that a merge or a reader had to leave out, with the reason
+        self._by_name: dict[str, Monitor] = {}
+        store = SketchStore(settings.seed, settings.model == "turnstile", load)
+        self.sketches = store.sketches
+        sections = settings.monitors.sections()
+        for name in MONITORS:
+            if sections[name].enabled or name not in _OFF_BY_DEFAULT:
+                try:
+                    self._by_name[name] = monitor_class(name)(sections[name], store, self)
+                except (SketchError, ConfigError, SnapshotError) as error:
+                    cause = f"monitors: {error}" if isinstance(error, SketchError) else str(error)
+                    raise (UnusableMonitorError(name, cause) if load else ConfigError(cause)) from None
+                setattr(self, name, self._by_name[name])
         try:
-            self.top = TopMonitor(chosen.top, dimensions(chosen.top), store)
-            self.distinct = DistinctMonitor(chosen.distinct, dimensions(chosen.distinct), store)
-            self.entropy = EntropyMonitor(chosen.entropy, dimensions(chosen.entropy), store, self.top, self.distinct)
-            self.spreaders = SpreaderMonitor(chosen.spreaders, store)
-            self.probes = ProbeMonitor(chosen.probes, store)
-            self.half_open = HalfOpenMonitor(chosen.half_open, store)
-            self.prefixes = PrefixMonitor(chosen.prefixes, store, self.top)
-            self.changes = ChangeMonitor(chosen.changes, dimensions(chosen.changes), store, self.top)
-            self.traffic = TrafficMonitor(chosen.traffic, store)
-            self._add_optional(chosen, dimensions(chosen.distance), store)
-            self.sketches = store.sketches
-            self._by_name = {name: monitor for name, monitor in vars(self).items() if isinstance(monitor, Monitor)}
             self._check_memory()
-        except (SketchError, ConfigError) as error:
-            cause = str(error) if isinstance(error, ConfigError) else f"monitors: {error}"
-            raise (ConfigError if loaded is None else SnapshotError)(cause) from None
-        store.check_nothing_left()
+        except ConfigError as error:
+            raise (SnapshotError if load else ConfigError)(str(error)) from None
 
-    def _add_optional(self, chosen: MonitorSettings, distances: list[Dimension], store: SketchStore) -> None:
-        """One that is off is not even imported."""
-        if chosen.distance.enabled:
-            from sketchmon.monitors.distance import DistanceMonitor
+    def __getitem__(self, name: str) -> Monitor:
+        return self._by_name[name]
 
-            self.distance = DistanceMonitor(chosen.distance, distances, store)
-        if chosen.loss.enabled:
-            from sketchmon.monitors.loss import LossMonitor
+    def dimensions_of(self, settings: DimensionMonitorSettings) -> dict[str, Dimension]:
+        """Those that a monitor with these settings watches, by name."""
+        chosen = self.settings.monitors
+        return {name: find_dimension(name, chosen.custom_dimensions) for name in chosen.dimensions_of(settings)}
 
-            self.loss = LossMonitor(chosen.loss, store)
-        if chosen.certified.enabled:
-            from sketchmon.monitors.certified import CertifiedMonitor
-
-            self.certified = CertifiedMonitor(chosen.certified, store)
-        if chosen.heavy_keys.enabled:
-            from sketchmon.monitors.heavy_keys import HeavyKeyMonitor
-
-            decoded = [
-                find_dimension(name, chosen.custom_dimensions) for name in sorted({*chosen.heavy_keys.dimensions})
-            ]
-            self.heavy_keys = HeavyKeyMonitor(chosen.heavy_keys, decoded, store)
+    def answers(self) -> dict[str, str]:
+        """All that the monitors can tell, such as "top.src_ip", each with the name of its monitor."""
+        return {answer: name for name, monitor in self._by_name.items() for answer in monitor.answers()}
 
     def memory_by_monitor(self) -> Counter[str]:
         """The most that each needs while the window is open."""
@@ -176,29 +184,33 @@ class MonitorSet:
         for monitor in self:
             monitor.compact()
 
-    def report(self, scope: ReportScope, before: "MonitorSet | None") -> Json:
-        """`before` are the monitors of the previous window, if there is one to compare with."""
+    def report(self, scope: ReportScope) -> Json:
         report: Json = {}
-        unanswered: dict[str, str] = {}
-
-        def add(field: str, answer: Callable[[], Json]) -> None:
-            try:
-                report.update(answer())
-            except SketchError as error:  # such as a count that deletions have made negative
-                report[field], unanswered[field] = {}, str(error)
-
+        unanswered = summarised(self.unanswered, self.answers()) if self.unanswered else {}
         for name, monitor in self._by_name.items():
-            add(name, partial(monitor.report, scope))
-        if self.distance:
-            add("distance", partial(self.distance.compared, before.distance if before else None))
-        add("changes", partial(self.changes.compared, before.changes if before else None, scope.top))
+            try:
+                report |= monitor.report(scope)
+            except SketchError as error:  # such as a count that deletions have made negative
+                report[name], unanswered[name] = {}, str(error)
         return report | {"unanswered": unanswered}
 
     def copy(self) -> "MonitorSet":
-        return MonitorSet(self.settings, {name: sketch.copy() for name, sketch in self.sketches.items()})
+        twin = MonitorSet(self.settings, {name: sketch.copy() for name, sketch in self.sketches.items()}.get)
+        twin.unanswered = self.unanswered
+        return twin
+
+    def matches(self, other: "MonitorSet") -> bool:
+        """Whether the two have the same settings and sketches of the same sizes, as `merge` and `subtract` need."""
+        try:
+            self.check_compatible(other)
+        except SnapshotError:
+            return False
+        return True
 
     def check_compatible(self, other: "MonitorSet") -> None:
         self.settings.check_same(other.settings)
+        if unshared := self.sketches.keys() ^ other.sketches.keys():
+            raise SnapshotError(f"only one of them has the sketch {min(unshared)}")
         for name, sketch in self.sketches.items():
             with _naming(name):
                 sketch.check_compatible(other.sketches[name])
@@ -209,6 +221,7 @@ class MonitorSet:
         for name, sketch in self.sketches.items():
             with _naming(name):
                 sketch.merge(other.sketches[name])
+        self.unanswered = capped(other.unanswered | self.unanswered)
 
     def subtract(self, other: "MonitorSet") -> None:
         """Like `merge`, and only if every sketch is linear."""

@@ -1,6 +1,6 @@
 """What the spreaders and the probes share: counting the distinct peers of keys."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -10,8 +10,9 @@ from sketchmon.config.monitors import ProbeSettings, SpreaderSettings
 from sketchmon.decode.columns import IPV4_PREFIX
 from sketchmon.flows.dimensions import DST_IP, DST_PORT, PAIR, SERVICE, SRC_IP, Dimension
 from sketchmon.flows.updates import FlowUpdates
-from sketchmon.monitors.monitor import Json, Monitor, ReportScope, SketchStore, figures_json, watched
+from sketchmon.monitors.monitor import Json, Monitor, ReportScope, figures_json, watched
 from sketchmon.monitors.sizing import PairSketch, pair_sketch
+from sketchmon.monitors.sketch_store import SketchStore
 from streamsketch import KeyFigure, SpreaderSketch, Weights
 from streamsketch.core.hash_sample import HashSample
 
@@ -109,3 +110,6 @@ class PairMonitor(Monitor):
 
     def report(self, scope: ReportScope) -> Json:
         return {self._name: {kind: figures_json(self.widest(kind, scope.top)) for kind in self.kinds}}
+
+    def answers(self) -> Iterable[str]:
+        return [f"{self._name}.{kind}" for kind in self.kinds]

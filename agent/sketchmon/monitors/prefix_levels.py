@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchmon.monitors._scan import number_prefixes, shorten_prefixes
-from sketchmon.monitors.monitor import SketchStore
 from sketchmon.monitors.prefix_tree import IPV4, IPV6
 from sketchmon.monitors.sizing import heavy_sketch
+from sketchmon.monitors.sketch_store import SketchStore
 from sketchmon.summing.cell_sums import CellSums
 from sketchmon.summing.combiner import KeyCombiner
 from sketchmon.summing.key_sums import LEAST_ROWS

@@ -1,16 +1,22 @@
 """Which networks are heavy, though none of their hosts is?"""
 
+from collections.abc import Iterable
+
 import numpy as np
 from numpy.typing import NDArray
 
 from sketchmon.config.monitors import PrefixSettings
 from sketchmon.flows.dimensions import DST_IP, SRC_IP, Dimension
+from sketchmon.flows.networks import Prefix
 from sketchmon.flows.updates import FlowUpdates
 from sketchmon.monitors._scan import count_tcp
-from sketchmon.monitors.monitor import Json, Monitor, ReportScope, SketchStore, watched
+from sketchmon.monitors.monitor import Json, Monitor, ReportScope, watched
+from sketchmon.monitors.monitor_set import MonitorSet
 from sketchmon.monitors.prefix_levels import PrefixLevels, numbered
 from sketchmon.monitors.prefix_tree import IPV4, IPV6, HeavyNetwork, Host, ListedPrefixes, PrefixSearch
-from sketchmon.monitors.top import WEIGHTS, TopMonitor, Weight
+from sketchmon.monitors.readings import Reading, Watched
+from sketchmon.monitors.report_fields import WEIGHTS, ReportField, Weight, weight_gauges
+from sketchmon.monitors.sketch_store import SketchStore
 from sketchmon.summing.weighted_keys import WeightedKeys
 from streamsketch import KeyBatch
 from streamsketch.frequency.weight_table import WeightTable
@@ -21,17 +27,32 @@ _TCP_ROW_BITS = 11
 class PrefixMonitor(Monitor):
     """Keeps the heavy keys at three prefix lengths, and sums them for the lengths between."""
 
-    def __init__(self, settings: PrefixSettings, store: SketchStore, top: TopMonitor) -> None:
+    FIELDS = (
+        ReportField(
+            "prefixes",
+            ("dimension", "weight"),
+            "keys",
+            weight_gauges(
+                "sketchmon_prefix",
+                "{Weight} of a heavy prefix in the last closed window, without the heavy keys inside it.",
+            ),
+            heading="Prefixes",
+            caption="by {weight}, without heavy keys inside",
+        ),
+    )
+    DISPENSABLE = KEYED_BY_SEED = ("prefixes/tcp",)
+
+    def __init__(self, settings: PrefixSettings, store: SketchStore, monitors: MonitorSet) -> None:
         self.dimensions: dict[str, Dimension] = {
             side.name: side for side in (SRC_IP, DST_IP) if settings.enabled and side.name in settings.dimensions
         }
         self.summed_dimensions = self.dimensions.values()
-        self._share, self._top = settings.share, top
+        self._share, self._top = settings.share, monitors.top
         capacity = round(50 / settings.share)
         self._levels = {name: PrefixLevels(f"prefixes/{name}", capacity, store) for name in self.dimensions}
         self.extra_bytes = PrefixLevels.TABLE_BYTES * len(self._levels)
         # The SYNs and the ACKs to each /24 or /48, in hashed cells, which tell a flood from a network's conversations.
-        has_tcp = "dst_ip" in self.dimensions
+        has_tcp = "dst_ip" in self.dimensions and store.has("prefixes/tcp")
         self._tcp = store.sketch("prefixes/tcp", WeightTable, capacity=2 << _TCP_ROW_BITS) if has_tcp else None
         self._tcp_factor = int(KeyBatch.single(1).hashes(store.seed)[0]) | 1
         self._unsettled_tcp: NDArray[np.int64] | None = None
@@ -100,3 +121,16 @@ class PrefixMonitor(Monitor):
             ]
 
         return {"prefixes": {name: {weight: listed(name, weight) for weight in WEIGHTS} for name in self.dimensions}}
+
+    def readings(self, wanted: Watched, scope: ReportScope) -> Iterable[Reading]:
+        return prefix_readings(wanted.dimension, self.prefixes(wanted.dimension, wanted.weight, scope.top))
+
+    def answers(self) -> Iterable[str]:
+        return [*super().answers(), *(["prefix_flood"] if self._tcp else [])]
+
+
+def prefix_readings(dimension: str, prefixes: Iterable[HeavyNetwork]) -> Iterable[Reading]:
+    for prefix in prefixes:
+        place = Prefix.parse(prefix.network)
+        source, destination = (place, None) if dimension == "src_ip" else (None, place)
+        yield Reading(prefix.network, prefix.discounted, source, destination)

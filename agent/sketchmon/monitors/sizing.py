@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, TypeAlias
 import streamsketch
 from sketchmon.config.monitors import ProbeSettings, SpreaderSettings
 from sketchmon.flows.dimensions import Dimension
-from sketchmon.monitors.monitor import EXACT_KEYS, SketchStore
+from sketchmon.monitors.monitor import EXACT_KEYS
+from sketchmon.monitors.sketch_store import SketchStore
 from streamsketch import EntropySketch, HyperLogLog, MisraGries, SpreaderSketch
 from streamsketch.core.intervals import DEVIATIONS, power_of_two_above
 

@@ -2,40 +2,51 @@
 
 import math
 from collections.abc import Iterable
-from typing import Literal
 
 from sketchmon.config.monitors import TopSettings
 from sketchmon.flows.dimensions import Dimension
-from sketchmon.monitors.monitor import Json, Monitor, ReportScope, SketchStore, figures_json, watched
+from sketchmon.monitors.monitor import Json, Monitor, ReportScope, figures_json, watched
+from sketchmon.monitors.monitor_set import MonitorSet
+from sketchmon.monitors.readings import Reading, Watched, keyed_readings
+from sketchmon.monitors.report_fields import WEIGHTS, ReportField, Weight, weight_gauges
 from sketchmon.monitors.sizing import heavy_sketch
+from sketchmon.monitors.sketch_store import SketchStore
 from sketchmon.summing.weighted_keys import WeightedKeys
 from streamsketch import KeyFigure
 from streamsketch.frequency.misra_gries import HeavyKeys
 
-Weight = Literal["bytes", "packets"]
-WEIGHTS: tuple[Weight, ...] = ("bytes", "packets")  # in the order of the sketches' columns
-
 
 class TopMonitor(Monitor):
-    def __init__(self, settings: TopSettings, dimensions: Iterable[Dimension], store: SketchStore) -> None:
-        self.dimensions = {dimension.name: dimension for dimension in dimensions}
+    FIELDS = (
+        ReportField(
+            "top",
+            ("dimension", "weight"),
+            "keys",
+            weight_gauges("sketchmon_top", "{Weight} of a heavy key in the last closed window."),
+            heading="Top keys",
+            caption="by {weight}",
+        ),
+    )
+
+    def __init__(self, settings: TopSettings, store: SketchStore, monitors: MonitorSet) -> None:
+        self.dimensions = monitors.dimensions_of(settings)
         self.summed_dimensions = self.dimensions.values()
-        self._sketches = {
+        self.sketches = {
             name: heavy_sketch(store, f"top/{name}", math.ceil(1 / settings.error), dimension)
             for name, dimension in self.dimensions.items()
         }
 
     def add_sums(self, dimension: Dimension, sums: WeightedKeys) -> None:
-        self._sketches[dimension.name].update(sums.keys, (sums.bytes, sums.packets))
+        self.sketches[dimension.name].update(sums.keys, (sums.bytes, sums.packets))
 
     def compact(self) -> None:
-        for sketch in self._sketches.values():
+        for sketch in self.sketches.values():
             sketch.compact()
 
     def heavy_keys(self, dimension: str, weight: Weight) -> HeavyKeys:
         if weight not in WEIGHTS:
             raise ValueError(f'the weight is "bytes" or "packets", not {weight!r}')
-        return watched(self._sketches, dimension, "monitors.top").heavy_keys(WEIGHTS.index(weight))
+        return watched(self.sketches, dimension, "monitors.top").heavy_keys(WEIGHTS.index(weight))
 
     def top(self, dimension: str, weight: Weight, count: int) -> list[KeyFigure]:
         figures = self.heavy_keys(dimension, weight).top(count)
@@ -48,3 +59,7 @@ class TopMonitor(Monitor):
                 for name in self.dimensions
             }
         }
+
+    def readings(self, wanted: Watched, scope: ReportScope) -> Iterable[Reading]:
+        figures = self.heavy_keys(wanted.dimension, wanted.weight).above(wanted.least).top(scope.top)
+        return keyed_readings(self.dimensions[wanted.dimension], figures, wanted.least)

@@ -2,6 +2,7 @@
 
 import math
 from bisect import bisect_left
+from collections.abc import Iterable
 from itertools import accumulate, chain
 
 import numpy as np
@@ -12,25 +13,57 @@ from sketchmon.flows._traffic_mix import EXACT_SIZES, SIZE_BINS, SIZE_STEPS
 from sketchmon.flows.text import TCP_FLAG_NAMES, protocol_text
 from sketchmon.flows.traffic_mix import MIX_BINS, NOT_IP
 from sketchmon.flows.updates import FlowUpdates
-from sketchmon.monitors.monitor import Json, Monitor, ReportScope, SketchStore
+from sketchmon.monitors.monitor import Json, Monitor, ReportScope
+from sketchmon.monitors.monitor_set import MonitorSet
+from sketchmon.monitors.report_fields import Gauge, ReportField, gauge, weight_gauges
+from sketchmon.monitors.sketch_store import SketchStore
 from streamsketch import Figure
 from streamsketch.frequency.weight_table import WeightTable
 
 QUANTILES = {"p50": 0.5, "p90": 0.9, "p99": 0.99}
 EXACT_SECONDS = 8192
 _CAPACITIES = MIX_BINS | {"packet_rate": EXACT_SECONDS, "byte_rate": EXACT_SECONDS}
+_RATE_TABLES = {"packets_per_second": "packet_rate", "bytes_per_second": "byte_rate"}
 _MAX_UNSETTLED = 2**62
 
 
 class TrafficMonitor(Monitor):
     """Rates are kept for each second of the clock, so that those of merged sensors add up."""
 
+    FIELDS = (
+        ReportField(
+            "protocols",
+            ("protocol", "weight"),
+            "number",
+            weight_gauges("sketchmon_protocol", "{Weight} of a protocol in the last closed window."),
+        ),
+        ReportField(
+            "tcp_flags",
+            ("flag",),
+            "number",
+            gauge("sketchmon_tcp_flag_packets", "Packets with a TCP flag in the last closed window."),
+        ),
+        ReportField(
+            "quantiles",
+            ("gauge", "percentile"),
+            "figure",
+            {
+                "packet_size": Gauge("sketchmon_packet_size_bytes", "Packet sizes in the last closed window."),
+                "packets_per_second": Gauge("sketchmon_packet_rate", "Packets a second in the last closed window."),
+                "bytes_per_second": Gauge("sketchmon_byte_rate", "Bytes a second in the last closed window."),
+            },
+        ),
+    )
+    # Beyond EXACT_SECONDS these keep a sample of the seconds, which the seed chooses.
+    DISPENSABLE = ("traffic/packet_rate", "traffic/byte_rate")
+
     needs_each_update = True
 
-    def __init__(self, settings: TrafficSettings, store: SketchStore) -> None:
+    def __init__(self, settings: TrafficSettings, store: SketchStore, monitors: MonitorSet) -> None:
         self._tables = {
             name: store.sketch(f"traffic/{name}", WeightTable, capacity=capacity)
             for name, capacity in (_CAPACITIES if settings.enabled else {}).items()
+            if f"traffic/{name}" not in self.DISPENSABLE or store.has(f"traffic/{name}")
         }
         # What has been counted since `settle`, which is too slow to do for every batch.
         self._tallies: dict[str, NDArray[np.int64]] = {}
@@ -75,7 +108,7 @@ class TrafficMonitor(Monitor):
     def quantiles(self) -> dict[str, dict[str, Figure]]:
         """Rates are over the seconds from the first packet to the last, silent ones included."""
         figures = {"packet_size": self._size_quantiles()}
-        for name, table in (("packets_per_second", "packet_rate"), ("bytes_per_second", "byte_rate")):
+        for name, table in self._rates().items():
             seconds = self._tables[table].keys
             span = int(seconds[-1]) - int(seconds[0]) + 1 if len(seconds) else 0
             figures[name] = self._tables[table].weight_quantiles(list(QUANTILES.values()), span)
@@ -89,6 +122,13 @@ class TrafficMonitor(Monitor):
             for name, figures in self.quantiles().items()
         }
         return {"protocols": self.protocols(), "tcp_flags": self.tcp_flags(), "quantiles": quantiles}
+
+    def answers(self) -> Iterable[str]:
+        quantiles = (f"quantiles.{name}" for name in ("packet_size", *self._rates()))
+        return ["protocols", "tcp_flags", *quantiles] if self._tables else []
+
+    def _rates(self) -> dict[str, str]:
+        return {name: table for name, table in _RATE_TABLES.items() if table in self._tables}
 
     def _items(self, name: str) -> list[tuple[int, int]]:
         return list(zip(self._tables[name].keys.tolist(), self._tables[name].weights.tolist(), strict=True))

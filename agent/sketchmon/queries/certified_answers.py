@@ -8,7 +8,7 @@ from sketchmon.errors import SnapshotError
 from sketchmon.monitors.certified import CertifiedMonitor
 from sketchmon.monitors.key_ranges import KeyRange, Space
 from sketchmon.monitors.monitor import Json
-from sketchmon.monitors.top import Weight
+from sketchmon.monitors.report_fields import Weight
 from streamsketch import CRPrecis, Figure, KeyFigure
 
 _ROUNDING = 1e-12

@@ -7,7 +7,7 @@ from sketchmon.config.fields import PORT_FIELDS
 from sketchmon.errors import SnapshotError
 from sketchmon.monitors.key_ranges import KeyRange
 from sketchmon.monitors.monitor import Json, figures_json
-from sketchmon.monitors.top import WEIGHTS, Weight
+from sketchmon.monitors.report_fields import WEIGHTS, Weight
 from sketchmon.queries.certified_answers import CertifiedAnswers
 from sketchmon.queries.difference import gaps, outline
 from sketchmon.windows.window import Window

@@ -5,7 +5,15 @@ from collections.abc import Iterator
 from click import style
 
 from sketchmon.monitors.monitor import Json
-from sketchmon.reports.table import FORMS, Column, column_of, distance_lines, sensors_text, side_by_side, span_text
+from sketchmon.reports.table import (
+    FORMS,
+    column_of,
+    distance_lines,
+    section,
+    sensors_text,
+    side_by_side,
+    span_text,
+)
 from sketchmon.reports.units import bits_text, bytes_text, count_text, figure_text, signed
 
 
@@ -16,7 +24,7 @@ def difference_lines(report: Json, width: int) -> Iterator[str]:
         yield from _loss_lines(loss, width)
     for name, lists in report["changes"].items():
         columns = [column_of(f"by {weight}", figures, signed(FORMS[weight])) for weight, figures in lists.items()]
-        yield from _section(f"{name}: changes from A to B", columns, width)
+        yield from section(f"{name}: changes from A to B", columns, width)
     if not any(figures for lists in report["changes"].values() for figures in lists.values()):
         yield "\nNo heavy changes."
     yield from distance_lines(report, "l2 distance", width)
@@ -31,7 +39,7 @@ def _loss_lines(loss: Json, width: int) -> Iterator[str]:
         flows = [flow for flow in loss["flows"] if max(min(flow["packets"], 1), -1) == kind][::sign]
         rows = [f"{sign * flow['packets']:>9,}  {sign * flow['bytes']:>13,}  {flow['key']}" for flow in flows]
         title = f"{'packets':>9}  {'bytes':>13}  flow"
-        yield from _section(f"flows that {heading}: {len(flows):,}", [[title, *rows]], width)
+        yield from section(f"flows that {heading}: {len(flows):,}", [[title, *rows]], width)
 
 
 def query_lines(report: Json, width: int) -> Iterator[str]:
@@ -49,24 +57,22 @@ def query_lines(report: Json, width: int) -> Iterator[str]:
         yield f"At most {senders['most']:,} addresses in {name}: {'yes' if senders['complete'] else 'no'}"
         rows = [f"{sender['packets']:>9,}  {sender['key']}" for sender in senders["keys"]]
         yield from side_by_side([[f"{'packets':>9}  address", *rows]], width)
-    for section, title in (("heavy", "heavy keys"), ("prefixes", "heavy prefixes, less what is listed inside each")):
-        if found := report.get(section):
+    for name_in_report, title in (
+        ("heavy", "heavy keys"),
+        ("prefixes", "heavy prefixes, less what is listed inside each"),
+    ):
+        if found := report.get(name_in_report):
             heading = f"{name}: {title}, from {100 * found['share']:g}%"
-            yield from _section(heading, [column_of(weight, found["keys"], form)], width) or [f"\n{heading}: none"]
+            yield from section(heading, [column_of(weight, found["keys"], form)], width) or [f"\n{heading}: none"]
     quantiles = [
         [space, *(f"{100 * row['share']:>4g}%  {figure_text(row, str)}" for row in rows)]
         for space, rows in report.get("quantiles", {}).items()
     ]
-    yield from _section(f"{name}: quantiles by {weight}", quantiles, width)
+    yield from section(f"{name}: quantiles by {weight}", quantiles, width)
     histograms = [column_of(space, each["buckets"], form) for space, each in report.get("histogram", {}).items()]
-    yield from _section(f"{name}: histogram of {weight}", histograms, width)
+    yield from section(f"{name}: histogram of {weight}", histograms, width)
 
 
 def _outline(window: Json) -> str:
     heading = style(f"{span_text(window)}  {sensors_text(window['sensors'])}", bold=True, fg="cyan")
     return f"{heading}  {count_text(window['packets'])} packets, {bytes_text(window['bytes'])}"
-
-
-def _section(heading: str, columns: list[Column], width: int) -> list[str]:
-    lines = list(side_by_side(columns, width))
-    return ["\n" + style(heading, bold=True), *lines] if lines else []

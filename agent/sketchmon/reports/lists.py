@@ -4,9 +4,8 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from sketchmon.monitors.monitor import Json
-
-_WEIGHTED = ("top", "prefixes", "changes")  # section -> dimension -> weight -> figures
-_PLAIN = ("spreaders", "probes", "half_open")  # section -> kind or dimension -> figures
+from sketchmon.monitors.registry import report_fields
+from sketchmon.monitors.report_fields import ReportField
 
 
 class KeyList(NamedTuple):
@@ -17,11 +16,22 @@ class KeyList(NamedTuple):
 
 
 def key_lists(report: Json) -> Iterator[KeyList]:
-    for section in _WEIGHTED:
-        for name, lists in report.get(section, {}).items():
-            yield from (KeyList(section, name, weight, figures) for weight, figures in lists.items())
-    for section in _PLAIN:
-        yield from (KeyList(section, name, "", figures) for name, figures in report.get(section, {}).items())
+    for field in report_fields():
+        if field.holds == "keys":
+            yield from lists_of(field, report)
+
+
+def lists_of(field: ReportField, report: Json) -> Iterator[KeyList]:
+    """A field as lists. Single figures make one list for each weight, in which their names are the keys."""
+    by_weight: dict[str, list[Json]] = {}
+    for (name, *rest), held in field.leaves(report):
+        weight = rest[0] if rest else ""
+        if field.holds == "keys":
+            yield KeyList(field.name, name, weight, held)
+        else:
+            figure = held if field.holds == "figure" else dict.fromkeys(("value", "lower", "upper"), held)
+            by_weight.setdefault(weight, []).append({"key": name, **figure})
+    yield from (KeyList(field.name, "", weight, figures) for weight, figures in by_weight.items())
 
 
 def changed_lists(report: Json, change: Callable[[list[Json]], object]) -> Json:

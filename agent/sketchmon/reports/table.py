@@ -6,14 +6,14 @@ from itertools import zip_longest
 from click import style
 
 from sketchmon.monitors.monitor import Json
+from sketchmon.monitors.registry import report_fields
+from sketchmon.monitors.report_fields import ReportField
+from sketchmon.reports.lists import lists_of
 from sketchmon.reports.shortfalls import doubts
 from sketchmon.reports.units import bits_text, bytes_text, count_text, figure_text, printable, signed
 
-_SPREADER_TITLES = {
-    "fanout": "fanout: destinations of a source",
-    "fanin": "fanin: sources of a destination",
-    "portscan": "portscan: ports of a pair",
-}
+# These have places of their own in the table. Any other field is listed under its heading.
+_LAID_OUT = ("top", "prefixes", "changes", "distance", "protocol_distance")
 FORMS = {"bytes": bytes_text, "packets": count_text}
 _INDENT, _GAP = "  ", "    "
 
@@ -69,18 +69,12 @@ def _lines(report: Json, width: int) -> Iterator[str]:
         columns = [column_of(f"by {weight}", figures, FORMS[weight]) for weight, figures in top.items()]
         columns.append(column_of("prefixes by bytes", prefixes.get("bytes", []), bytes_text))
         yield from side_by_side(columns, width)
+    for each in report_fields():
+        if each.heading and each.name not in _LAID_OUT:
+            yield from section(each.heading.lower(), _columns(each, report), width)
     changes = {name: lists["bytes"] for name, lists in report["changes"].items() if name != "flow"}
-    for heading, columns in (
-        ("spreaders", [column_of(_SPREADER_TITLES[kind], figures) for kind, figures in report["spreaders"].items()]),
-        ("half-open connections", [column_of(name, figures) for name, figures in report["half_open"].items()]),
-        (
-            "changes since the previous window",
-            [column_of(name, figures, signed(bytes_text)) for name, figures in changes.items()],
-        ),
-    ):
-        if lines := list(side_by_side(columns, width)):
-            yield "\n" + style(heading, bold=True)
-            yield from lines
+    columns = [column_of(name, figures, signed(bytes_text)) for name, figures in changes.items()]
+    yield from section("changes since the previous window", columns, width)
     yield from distance_lines(report, "l2 distance from the previous window", width)
 
 
@@ -90,21 +84,37 @@ def distance_lines(report: Json, heading: str, width: int) -> Iterator[str]:
         column_of(weight, [figures[weight] | {"key": name} for name, figures in distances.items()], form)
         for weight, form in FORMS.items()
     ]
-    if distances:
-        yield "\n" + style(heading, bold=True)
-        yield from side_by_side(columns, width)
+    yield from section(heading, columns, width)
+
+
+def section(heading: str, columns: list[Column], width: int) -> list[str]:
+    """Nothing, if the columns are empty."""
+    lines = list(side_by_side(columns, width))
+    return ["\n" + style(heading, bold=True), *lines] if lines else []
+
+
+def _columns(field: ReportField, report: Json) -> list[Column]:
+    columns = []
+    for _, name, weight, figures in lists_of(field, report):
+        title = f"{name}: {field.titles[name][1]}" if name in field.titles else name
+        form = FORMS.get(weight, count_text)
+        title = " by ".join(filter(None, (title, weight))) or field.name
+        columns.append(column_of(title, figures, signed(form) if field.is_signed else form))
+    return columns
 
 
 def _traffic_lines(report: Json) -> Iterator[str]:
     protocols = sorted(report["protocols"].items(), key=lambda item: -item[1]["packets"])[:6]
     if protocols:
         yield "Packets: " + ", ".join(f"{name} {count_text(weights['packets'])}" for name, weights in protocols)
-    if quantiles := report["quantiles"]:
-        sizes, rates = (
-            "/".join(count_text(figure["value"]) for figure in quantiles[name].values())
-            for name in ("packet_size", "packets_per_second")
-        )
-        yield f"p50/p90/p99: {sizes} bytes a packet, {rates} packets a second"
+    units = {"packet_size": "bytes a packet", "packets_per_second": "packets a second"}
+    quantiles = [
+        "/".join(count_text(figure["value"]) for figure in figures.values()) + f" {units[name]}"
+        for name, figures in report["quantiles"].items()
+        if name in units
+    ]
+    if quantiles:
+        yield f"p50/p90/p99: {', '.join(quantiles)}"
 
 
 def column_of(title: str, figures: list[Json], form: Callable[[float], str] = count_text) -> Column:

@@ -137,7 +137,7 @@ def decode(data: bytes, limits: Limits = DEFAULT_LIMITS) -> Window:
         position += length
         memory_left -= sketches[name].memory_bytes
     return Window(
-        header.start_ns, header.end_ns, header.counts, MonitorSet(settings, sketches), frozenset(header.parts)
+        header.start_ns, header.end_ns, header.counts, MonitorSet(settings, sketches.get), frozenset(header.parts)
     )
 
 

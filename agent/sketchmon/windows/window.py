@@ -12,7 +12,7 @@ from sketchmon.config.window import SECOND_NS
 from sketchmon.errors import SnapshotError
 from sketchmon.monitors.monitor import Json, ReportScope
 from sketchmon.monitors.monitor_set import MonitorSet
-from sketchmon.monitors.top import Weight
+from sketchmon.monitors.report_fields import Weight
 from sketchmon.windows.alert import Alert
 from sketchmon.windows.counts import Counts, Quality
 from sketchmon.windows.fingerprint import fingerprint
@@ -132,7 +132,7 @@ class Window:
             "end": time_text(self.end_ns),
             "sensors": self.sensors,
             **msgspec.to_builtins(self.counts),
-            **self.monitors.report(ReportScope(top, self.spans_edges), self.before),
+            **self.monitors.report(ReportScope(top, self.spans_edges, self.before)),
             "alerts": [alert.report() for alert in self.alerts],
             "active_alerts": [alert.report() for alert in self.active_alerts],
         }

@@ -5,7 +5,7 @@ import click
 from sketchmon.cli import answering, options
 from sketchmon.config.values import parse_number, quote
 from sketchmon.monitors.key_ranges import KeyRange
-from sketchmon.monitors.top import WEIGHTS, Weight
+from sketchmon.monitors.report_fields import WEIGHTS, Weight
 from sketchmon.queries.query import Questions, query
 from sketchmon.reports.answer_tables import query_lines
 from sketchmon.snapshots.files import naming

@@ -8,6 +8,7 @@ from string import Template
 import msgspec
 
 from sketchmon.monitors.monitor import Json
+from sketchmon.monitors.registry import report_fields
 
 _SCRIPTS = ("text.js", "charts.js", "details.js", "main.js")
 
@@ -16,7 +17,8 @@ def page_html(data: Json | None) -> bytes:
     html, style, *scripts = (
         files(__name__).joinpath(name).read_text("utf-8") for name in ("page.html", "page.css", *_SCRIPTS)
     )
-    script = "\n".join(['"use strict";', *scripts])
+    fields = [field._asdict() | {"gauges": None} for field in report_fields() if field.heading]
+    script = "\n".join(['"use strict";', f"const FIELDS = {_in_script(fields)};", *scripts])
     policy = (
         f"default-src 'none'; script-src {_digest(script)}; style-src {_digest(style)}; img-src data:; base-uri 'none'"
     )
@@ -26,10 +28,15 @@ def page_html(data: Json | None) -> bytes:
             policy=policy if data else f"{policy}; connect-src 'self'",
             style=style,
             script=script,
-            data=msgspec.json.encode(data).decode().replace("<", "\\u003c"),
+            data=_in_script(data),
         )
         .encode()
     )
+
+
+def _in_script(value: object) -> str:
+    """JSON that cannot end the script element which holds it."""
+    return msgspec.json.encode(value).decode().replace("<", "\\u003c")
 
 
 def _digest(text: str) -> str:

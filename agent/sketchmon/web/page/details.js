@@ -1,15 +1,6 @@
 // The figures and lists of the chosen window.
 
 const LEAST_FULL_BAR = 100; // or a list of trifles would look as alarming as a scan
-const SPREADERS = new Map([
-  ["fanout", ["Fan-out", "destinations of a source"]],
-  ["fanin", ["Fan-in", "sources of a destination"]],
-  ["portscan", ["Ports", "between two hosts"]],
-]);
-const PROBES = new Map([
-  ["hosts", ["Hosts probed", "by a source"]],
-  ["ports", ["Ports probed", "between two hosts"]],
-]);
 
 // A report file has rows of key, value, the distances to the bounds, and names.
 function keyFigure(row) {
@@ -40,29 +31,29 @@ function listCard(path, [title, meaning], rows, form, alerts) {
   return html("div", { class: path.endsWith("/flow") ? "card wide" : "card", "data-list": path }, heading, html("table", {}, lines));
 }
 
+// FIELDS describes the monitors' fields of a report. Single figures make one list, in which their names are the keys.
+function fieldCards(field, report, weight, alerts) {
+  const isWeighted = field.levels.includes("weight");
+  const plainForm = isWeighted && weight === "bytes" ? bytesText : countText;
+  const form = field.is_signed ? signed(plainForm) : plainForm;
+  const caption = field.caption.replace("{weight}", weight);
+  const entries = Object.entries(report[field.name] ?? {}).map(([name, held]) => [name, isWeighted ? held[weight] : held]);
+  if (field.holds !== "keys") {
+    const rows = entries.map(([key, held]) => (field.holds === "figure" ? { key, ...held } : [key, held]));
+    return [listCard(field.name, [field.name.replaceAll("_", " "), caption], rows, form, [])];
+  }
+  return entries.map(([name, rows]) => {
+    const title = Object.hasOwn(field.titles, name) ? field.titles[name] : [dimensionText(name), caption];
+    const about = alerts.filter((alert) => sideOf(alert.dimension ?? alert.figure) === sideOf(name));
+    return listCard(`${field.name}/${name}`, title, rows, form, about);
+  });
+}
+
 function windowLists(report, weight, alerts) {
-  const form = weight === "bytes" ? bytesText : countText;
-  const alertsAbout = (name) => alerts.filter((alert) => sideOf(alert.dimension ?? alert.figure) === sideOf(name));
-  const cards = (section, titleOf, listOf, listForm) =>
-    Object.entries(report[section] ?? {}).map(([name, lists]) =>
-      listCard(`${section}/${name}`, titleOf(name), listOf(lists), listForm, alertsAbout(name)),
-    );
-  const weighted = (section, meaning, listForm = form) =>
-    cards(section, (name) => [dimensionText(name), meaning], (lists) => lists[weight], listForm);
-  const plain = (section, titleOf) => cards(section, titleOf, (list) => list, countText);
-  return [
-    ["Top keys", weighted("top", `by ${weight}`)],
-    [
-      "Spreaders",
-      [
-        ...plain("spreaders", (kind) => SPREADERS.get(kind) ?? [kind, ""]),
-        ...plain("probes", (kind) => PROBES.get(kind) ?? [kind, ""]),
-        ...plain("half_open", (name) => ["Half-open connections", `of ${dimensionText(name)}`]),
-      ],
-    ],
-    ["Prefixes", weighted("prefixes", `by ${weight}, without heavy keys inside`)],
-    ["Changes since the window before", weighted("changes", `in ${weight}`, signed(form))],
-  ].flatMap(([heading, all]) => (all.some(Boolean) ? [html("h2", {}, heading), ...all.filter(Boolean)] : []));
+  return FIELDS.flatMap((field) => {
+    const cards = fieldCards(field, report, weight, alerts).filter(Boolean);
+    return cards.length ? [html("h2", {}, field.heading), ...cards] : [];
+  });
 }
 
 const remark = (tone, lead, text) => html("p", { class: `remark ${tone}` }, html("b", {}, lead), ` ${text}`);
@@ -96,6 +87,7 @@ function windowSummary(outline, report, alerts) {
     html("div", { class: "facts" }, facts),
     html("p", { class: "soft" }, [sensors, protocols.join(", "), oddities.join(", ")].filter(Boolean).join(" · ")),
     outline.shortfalls && remark("incomplete", "Incomplete", outline.shortfalls.join("; ")),
+    Object.entries(report.unanswered ?? {}).map(([field, reason]) => remark("incomplete", `No ${field}`, reason)),
     unseen > 0 && remark("incomplete", "Incomplete", `${plural(unseen, "window")} beside this one, not shown`),
     alerts.slice(0, 10).map((alert) => remark(toneOf(alert), alert.rule, alert.summary)),
     alerts.length > 10 && html("p", { class: "soft" }, `and ${plural(alerts.length - 10, "more alert")}`),

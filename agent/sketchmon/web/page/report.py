@@ -13,6 +13,7 @@ import msgspec
 
 from sketchmon.errors import ConfigError, SketchmonError
 from sketchmon.monitors.monitor import Json
+from sketchmon.monitors.registry import report_fields
 from sketchmon.reports.lists import changed_lists
 from sketchmon.reports.shortfalls import shortfalls
 from sketchmon.web.history import NAMED_SENSORS, Entry, Episodes, SensorNames
@@ -155,9 +156,14 @@ def _pack(groups: list[_Group], quiet_top: int, alerted_top: int) -> str:
 
 
 def _details(report: Json, top: int) -> Json:
-    kept = {name: report[name] for name in ("quality", "protocols", "missing_sensors") if name in report}
+    figures = [field.name for field in report_fields() if field.heading and field.holds != "keys"]
+    kept = {
+        name: report[name]
+        for name in ("quality", "protocols", "missing_sensors", "unanswered", *figures)
+        if name in report
+    }
     sensors = {"sensors": report["sensors"][:NAMED_SENSORS], "sensor_count": len(report["sensors"])}
-    return kept | sensors | changed_lists(report, lambda figures: [_row(figure) for figure in figures[:top]])
+    return kept | sensors | changed_lists(report, lambda keys: [_row(figure) for figure in keys[:top]])
 
 
 def _row(figure: Json) -> list[object]:

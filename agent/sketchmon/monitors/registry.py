@@ -1,0 +1,37 @@
+"""The list of monitors. A monitor's module is imported only when it is needed, since start-up time counts."""
+
+from functools import cache
+from importlib import import_module
+
+from sketchmon.monitors.monitor import Monitor
+from sketchmon.monitors.report_fields import ReportField
+
+# By their keys under `monitors` in the configuration. Each comes after those whose sketches it reads.
+MONITORS = {
+    "top": "sketchmon.monitors.top:TopMonitor",
+    "distinct": "sketchmon.monitors.distinct:DistinctMonitor",
+    "entropy": "sketchmon.monitors.entropy:EntropyMonitor",
+    "spreaders": "sketchmon.monitors.spreaders:SpreaderMonitor",
+    "probes": "sketchmon.monitors.probes:ProbeMonitor",
+    "half_open": "sketchmon.monitors.half_open:HalfOpenMonitor",
+    "prefixes": "sketchmon.monitors.prefixes:PrefixMonitor",
+    "changes": "sketchmon.monitors.changes:ChangeMonitor",
+    "traffic": "sketchmon.monitors.traffic:TrafficMonitor",
+    "distance": "sketchmon.monitors.distance:DistanceMonitor",
+    "loss": "sketchmon.monitors.loss:LossMonitor",
+    "certified": "sketchmon.monitors.certified:CertifiedMonitor",
+    "heavy_keys": "sketchmon.monitors.heavy_keys:HeavyKeyMonitor",
+}
+
+
+@cache
+def monitor_class(name: str) -> type[Monitor]:
+    module, _, class_name = MONITORS[name].partition(":")
+    found: type[Monitor] = getattr(import_module(module), class_name)
+    return found
+
+
+@cache
+def report_fields() -> tuple[ReportField, ...]:
+    """Those of all monitors, whether they are on or not."""
+    return tuple(field for name in MONITORS for field in monitor_class(name).FIELDS)
