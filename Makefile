@@ -12,8 +12,10 @@ SANITIZED := build/sanitized
 SANITIZER_FLAGS := -O1 -w -gline-tables-only -fno-omit-frame-pointer -fno-wrapv -fno-sanitize-recover=all \
 	-fsanitize=address,undefined,fuzzer-no-link
 SECONDS := 600
+# The last release, which `make test-upgrade` builds from the history.
+RELEASED := 2bd36f6
 
-.PHONY: benchmark build demo test test-install test-sanitizers fuzz sanitized lint tools pcaps clean
+.PHONY: benchmark build demo test test-install test-upgrade test-sanitizers fuzz sanitized lint tools pcaps clean
 .NOTPARALLEL:
 
 # Under PYTHONDONTWRITEBYTECODE, every start would otherwise compile every module.
@@ -29,6 +31,15 @@ test: build .venv/dev tools
 # Compiles the package three times over, so it is not a part of `make test`.
 test-install: .venv/dev
 	$(BIN)/pytest tests/install/test_install.py
+
+test-upgrade: build .venv/dev build/released/$(RELEASED)
+	$(BIN)/pytest tests/install/test_upgrade.py
+
+build/released/$(RELEASED): | .venv/dev
+	rm -rf build/released build/released-source && mkdir -p build/released-source
+	git archive $(RELEASED) | tar -x -C build/released-source
+	@$(call quietly,$(BIN)/pip install --no-build-isolation --no-deps --target build/released build/released-source)
+	@touch $@
 
 # TESTS="..." gives arguments to pytest, which must leave the descriptors alone or it would swallow a report.
 test-sanitizers: sanitized .venv/dev

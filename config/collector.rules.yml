@@ -15,9 +15,10 @@ groups:
           summary: "The clock of {{ $labels.sensor }} is off, so its traffic falls in the wrong windows."
       - alert: SketchmonSensorMismatched
         expr: sketchmon_collector_sensor_mismatch == 1
-        labels: {severity: critical}
+        for: 1h
+        labels: {severity: warning}
         annotations:
-          summary: "The snapshots of {{ $labels.sensor }} are refused; its log names the setting that differs."
+          summary: "{{ $labels.sensor }} has other settings than its collector, so some figures may not cover the fleet."
       - alert: SketchmonCollectorRefusing
         expr: increase(sketchmon_collector_snapshots_total{result=~"corrupt|too_large|over_limit|cannot_store"}[10m]) > 0
         labels: {severity: warning}

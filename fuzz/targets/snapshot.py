@@ -2,6 +2,7 @@
 
 import json
 import struct
+from functools import cache
 
 import zstandard
 
@@ -29,7 +30,7 @@ _RULES = SMALL.replace(alerts={"rules": _LOW_RULES}, window={"length": "all"})
 
 
 def seeds():
-    stored = []
+    windows = []
     for changes in _VARIANTS:
         for count in (4, 150 if "model" in changes else 1200):
             times = spread(0, 50, count)
@@ -39,8 +40,10 @@ def seeds():
             with Agent(SMALL.replace(**changes)) as agent:
                 agent.feed_flows(**traffic)
                 agent.feed_flows(**udp("2001:db8::1", "2001:db8::2", times[-1:]))
-                stored.append(opened(snapshot.encode(*agent.flush())))
-    return stored
+                windows += agent.flush()
+    mixed_settings = windows[0].copy()
+    mixed_settings.add_traffic(windows[2])
+    return [opened(snapshot.encode(window)) for window in (*windows, mixed_settings)]
 
 
 def opened(data):
@@ -86,12 +89,21 @@ def run(data):
     return False
 
 
+@cache
+def _other_settings():
+    with Agent(SMALL.replace(sensor="other", monitors={"top": {"error": 0.3}})) as agent:
+        agent.feed_flows(**tcp("192.0.2.1", hosts("10.0.0.0", 9), spread(0, 50, 9), SYN))
+        return snapshot.encode(*agent.flush())
+
+
 def _use(window, twin, printing):
     publisher = Publisher(_RULES, by_second=False)
     publisher.show()
     publisher.take_window(twin)
     with refusal(SnapshotError):
         window.merge(twin)
+    with refusal(SnapshotError):
+        window.copy().merge(snapshot.decode(_other_settings()))
     publisher.take_window(window)
     list(publisher.samples())
     if printing:

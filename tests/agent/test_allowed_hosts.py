@@ -92,3 +92,10 @@ def test_there_are_at_most_256_names():
     assert len(allowing(*(f"a{number}.example" for number in range(256)))) == 256
     with pytest.raises(ConfigError, match="256"):
         allowing(*(f"a{number}.example" for number in range(257)))
+
+
+def test_a_collectors_reload_applies_the_names(tmp_path):
+    with collecting(tmp_path) as collector:
+        config = collector.service.collector.config
+        collector.service.reload(config.replace(fleet={"collector": {"allowed_hosts": ["proxy.example"]}}))
+        assert (status_of(collector, "proxy.example"), status_of(collector, "evil.example")) == (200, 403)

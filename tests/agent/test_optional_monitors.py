@@ -154,7 +154,6 @@ def filled(sketch, keys, weights=None):
         ("certified/src_ip/bytes/ipv6", "certified/src_ip/bytes/ipv4"),
         ("certified/src_ip/senders/ipv4", "certified/src_ip/senders/ipv6"),
         ("changes/src_ip/bytes", "heavy_keys/src_ip/bytes"),
-        ("stowaway", "top/src_ip"),
     ],
     ids=lambda value: value if isinstance(value, str) else type(value).__name__,
 )

@@ -14,6 +14,7 @@ from sketchmon.web.page.report import ReportFile
 from tests.agent.viewing import HOSTILE, busy_reports, demo_reports, serving
 from tests.browser import chromium
 from tests.fleet.support import collecting, part
+from tests.new_monitor import environment_with_new_monitor
 from tests.traffic import DEMO, at, reports, sketchmon, udp
 
 ROWS = """Object.fromEntries([...document.querySelectorAll("[data-list]")].map((card) => [card.dataset.list,
@@ -233,3 +234,17 @@ def test_a_report_that_cannot_be_written_is_refused_before_any_work(tmp_path):
     assert (done.stdout, done.stderr) == ("", f"sketchmon: {tmp_path}/absent/report.html: No such file or directory\n")
     assert "must end in .html" in sketchmon("replay", DEMO, "--report", tmp_path / "first.pcap", status=2).stderr
     assert list(tmp_path.iterdir()) == []
+
+
+def test_the_page_learns_of_a_new_monitor_and_says_what_is_unanswered(browser, tmp_path):
+    later, page = environment_with_new_monitor(tmp_path / "later"), tmp_path / "page.html"
+    (tmp_path / "seed.yaml").write_text("seed: 5")
+    for flags in (("--sensor", "a"), ("--sensor", "b", "-c", tmp_path / "seed.yaml")):
+        sketchmon("replay", DEMO, "--window", "all", "--snapshots", tmp_path / "out", *flags, env=later)
+    (report,) = reports("merge", tmp_path / "out", "--report", page, env=later)
+    browser.open(page.as_uri())
+    browser.wait_for("document.querySelector('[data-list=\"vlans/vlan\"]')")
+    assert [row[:2] for row in browser.evaluate(ROWS)["vlans/vlan"]] == [
+        [row["key"], count_text(row["value"])] for row in report["vlans"]["vlan"]
+    ]
+    assert f"No distinct {report['unanswered']['distinct']}" in browser.evaluate("document.body.innerText")

@@ -6,13 +6,13 @@ import pytest
 
 from sketchmon import read_snapshot
 from sketchmon.snapshots import snapshot
-from tests.fixtures.make import CASES, window_of
+from tests.fixtures.make import FORMATS, window_of
 from tests.traffic import ROOT
 
 FILES = [
     ROOT / f"tests/fixtures/format-{version}/{case}.snapshot"
     for version in range(1, snapshot.VERSION + 1)
-    for case in CASES
+    for case in FORMATS[version]
 ]
 each_file = pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}/{path.stem}")
 
@@ -33,12 +33,20 @@ def test_it_gives_the_figures_that_it_gave_when_it_was_written(path):
 
 
 @each_file
+def test_it_is_written_again_in_the_earliest_version_that_holds_it(path):
+    assert snapshot.encode(read_snapshot(path))[:10] == path.read_bytes()[:10]
+
+
+@each_file
 def test_the_same_traffic_today_hashes_alike_and_merges_with_it(path):
     released = json.loads(path.with_suffix(".json").read_text())
     merged = read_snapshot(path).merge(window_of(path.stem, sensor="today")).report(3)
     assert merged["packets"] == 2 * released["packets"]
     for section in ("distinct", "spreaders"):
         assert_holds(merged[section], released[section])
+    assert [each["packets"] for each in merged.get("subsets", ())] == [
+        2 * each["packets"] for each in released.get("subsets", ())
+    ]
 
 
 def test_a_monitor_that_the_writer_did_not_know_is_off():

@@ -90,27 +90,14 @@ def test_merges_that_share_a_part_are_refused_rather_than_counted_twice(tmp_path
     assert '"partial":true' in done.stdout
 
 
-@pytest.mark.parametrize(
-    ("config", "message"),
-    [
-        ("seed: 77", "the setting seed differs$"),
-        ("monitors: {top: {error: 0.0001}}", r"monitors\.top\.error differs"),
-        ("monitors: {entropy: no}", r"monitors\.entropy\.enabled differs"),
-        ("monitors: {dimensions: [src_ip]}", r"dimensions differs"),
-    ],
-)
-def test_a_mismatch_names_the_setting(config, message):
-    with pytest.raises(SnapshotError, match=message):
-        small("a").merge(small("b", config=config))
-
-
 def test_the_order_of_lists_in_the_configuration_is_no_mismatch():
     other = small(
         "b",
         config="monitors: {dimensions: [flow, dst_port, src_port, dst_ip, src_ip],"
         " spreaders: {kinds: [fanin, portscan, fanout]}}",
     )
-    assert small("a").merge(other).packets == 2
+    merged = small("a").merge(other)
+    assert (merged.packets, merged.report()["unanswered"], merged.subsets) == (2, {}, ())
 
 
 def test_damage_anywhere_is_refused():
@@ -124,7 +111,7 @@ def test_damage_anywhere_is_refused():
 @pytest.mark.parametrize(
     ("offset", "value", "message"),
     [
-        (8, struct.pack("<H", 2), "format version 2"),
+        (8, struct.pack("<H", 3), "format version 3"),
         (10, struct.pack("<I", 2**31), "stored size of 2.0 GiB is over the limit"),
         (14, struct.pack("<I", 2**31), "header of 2.0 GiB is over the limit"),
         (22, struct.pack("<I", 2**31), "expanded size of 2.0 GiB is over the limit"),

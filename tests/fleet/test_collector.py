@@ -90,8 +90,6 @@ def test_refusals_say_why_and_store_nothing(tmp_path):
             (b"", 400, "not a sketchmon snapshot"),
             (good[:-9], 400, "cut short"),
             (good[:-9] + bytes(9), 400, "checksum"),
-            (part("b", seed=987654), 409, "the setting seed differs$"),
-            (part("b", monitors={"top": {"error": 0.01}}), 409, "monitors.top.error"),
             (bytes(2 << 20), 413, "max_body_size"),
             (hour, 422, "joins windows over time"),
             (merged(part("c"), part("d")), 429, "max_sensors"),
@@ -102,7 +100,6 @@ def test_refusals_say_why_and_store_nothing(tmp_path):
             assert re.search(cause, answer[1])
         assert collector.post(good, {"Origin": "http://page.example"})[0] == 403
         assert collector.packets() == [10]
-        assert collector.metric("sketchmon_collector_sensor_mismatch", 'sensor="b"') == 1
         for query in ("last=-1", "start=soon", "window=x", "top=1e9", "lats=1"):
             assert collector.ask(f"/api/v1/windows?{query}")[0] == 400
     with collecting(tmp_path, max_expanded_size=1024) as collector:
@@ -215,11 +212,11 @@ def test_the_page_keeps_alerts_when_it_numbers_windows_anew(tmp_path):
             assert (alert["key"], alert["first"], alert["last"], alert["firing"]) == (SCANNER, number, number, True)
 
 
-def test_a_reload_takes_rules_and_refuses_other_sketches(tmp_path):
+def test_a_reload_takes_rules_and_refuses_another_store(tmp_path):
     with collecting(tmp_path) as collector:
         heard, config = listen_to(collector), collector.service.collector.config
         with pytest.raises(ConfigError, match="restart"):
-            collector.service.reload(config.replace(seed=1))
+            collector.service.reload(config.replace(fleet={"collector": {"store": tmp_path / "other"}}))
         collector.service.reload(config.replace(alerts={"rules": {"HostScan": {"above": 5}}}))
         collector.store(part("a"))
         collector.settle()
@@ -227,13 +224,11 @@ def test_a_reload_takes_rules_and_refuses_other_sketches(tmp_path):
         assert [alert.state for alert in heard] == ["firing", "resolved"]
 
 
-def test_a_store_has_one_collector_and_one_set_of_settings(tmp_path):
+def test_a_store_has_one_collector(tmp_path):
     with collecting(tmp_path) as collector:
         collector.store(snapshot.encode(window_of("a")))
         with pytest.raises(SnapshotError, match="another collector"), collecting(tmp_path):
             pass
-    with pytest.raises(ConfigError, match="seed differs; use another store"), collecting(tmp_path, top={"seed": 5}):
-        pass
 
 
 def test_listening_beyond_loopback_needs_credentials(tmp_path):

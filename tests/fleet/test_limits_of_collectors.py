@@ -38,9 +38,9 @@ def test_an_hour_keeps_the_first_1000_alerts_of_its_windows(tmp_path):
         assert [alert["key"] for alert in joined_alerts([hour])[0]] == list(range(1000))
 
 
-def test_a_snapshot_whose_sketches_take_over_twice_the_memory_of_the_collectors(tmp_path):
+def test_a_snapshot_whose_sketches_would_take_too_much_memory(tmp_path):
     window = window_of("a")
-    window.monitors.sketches["distinct/src_ip"] = HyperLogLog(precision=24)
+    window.monitors.sketches["distinct/src_ip"] = HyperLogLog(precision=31)
     with collecting(tmp_path) as collector, little_memory():
         status, cause = collector.post(snapshot.encode(window))
         assert (status, "the limit is" in cause) == (400, True)

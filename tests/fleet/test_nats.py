@@ -12,10 +12,9 @@ import nkeys
 import pytest
 from nats.js.errors import BadRequestError, NotFoundError
 
+from sketchmon import Config, ConfigError
 from sketchmon.collector.consumer import Consumer
-from sketchmon.config import Config
 from sketchmon.config.fleet import parse_destination
-from sketchmon.errors import ConfigError
 from sketchmon.fleet.nats_objects import CHUNK_BYTES
 from sketchmon.fleet.protocol import NotTaken
 from sketchmon.fleet.sender import Sender
@@ -154,7 +153,7 @@ def test_collectors_share_the_windows_through_a_restart_of_the_server(tmp_path):
     ):
         with nats_server(address, tmp_path):
             set_queue(address, duplicate_window=0.1)  # so that repeats get past the broker
-            for data in [part("stranger", seed=1), *parts[:4]]:
+            for data in [merged(part("stranger"), part("stranger", 1)), *parts[:4]]:
                 sender.put_bytes(data)
             assert sender.drain(PATIENCE_S)
             wait_until(lambda: even.packets() == [3001], "the first window")
@@ -600,3 +599,10 @@ def test_objects_are_those_that_the_library_writes_and_reads(broker):
     sending(broker)(LARGE)
     assert administer(broker, read_and_publish) == LARGE
     read_all(broker, [LARGE_TOO, SMALL])
+
+
+def test_servers_can_be_a_yaml_list():
+    config = Config.from_yaml("fleet:\n  url:\n    - nats://a:4222\n    - nats://b:4222")
+    assert config.fleet.url == "nats://a:4222,nats://b:4222"
+    with pytest.raises(ConfigError, match=r"fleet\.url"):
+        Config.from_yaml("fleet: {url: ['nats://a:4222', {b: 1}]}")

@@ -2,11 +2,10 @@ from contextlib import closing
 
 import pytest
 
-from sketchmon import Agent, Config
-from sketchmon.errors import ConfigError
+from sketchmon import Agent, Config, ConfigError
 from sketchmon.fleet.sender import Sender
 from tests.certificates import identity, make_certificates
-from tests.fleet.support import collecting, configured, part, value_of, window_of
+from tests.fleet.support import collecting, configured, merged, part, value_of, window_of
 from tests.servers import PATIENCE_S, free_address, wait_until
 from tests.traffic import sketchmon, spread, tcp
 
@@ -32,13 +31,13 @@ def test_the_spool_outlasts_an_outage_and_a_restart_and_counts_what_overflows(tm
 def test_what_is_refused_for_good_is_set_aside_and_blocks_nothing(tmp_path):
     (tmp_path / "0.snapshot").write_bytes(part("a")[:-1])
     with collecting(tmp_path / "store") as collector, sending(collector.url, tmp_path) as sender:
-        sender.put(window_of("a", seed=1))
+        sender.put(window_of("a").merge(window_of("a", 2)))
         sender.put(window_of("a", 1))
         assert sender.drain(PATIENCE_S)
         assert collector.packets() == [10]
         assert value_of(sender.samples(), "sketchmon_spool_lost_total", reason="refused") == 2
-    damaged, mismatched = (path.read_text() for path in sorted(tmp_path.glob("refused/*.reason")))
-    assert ("cut short" in damaged, "seed differs" in mismatched) == (True, True)
+    damaged, joined = (path.read_text() for path in sorted(tmp_path.glob("refused/*.reason")))
+    assert ("cut short" in damaged, "joins windows over time" in joined) == (True, True)
     assert len(list(tmp_path.glob("refused/*.snapshot"))) == 2
 
 
@@ -93,13 +92,13 @@ def test_an_agent_sends_its_windows_and_follows_a_reload(tmp_path):
 
 
 def test_push_names_what_it_cannot_send_and_sends_the_rest(tmp_path):
-    for name, data in {"1": b"text", "2": part("a", seed=3), "3": part("a"), "4": part("a")}.items():
+    for name, data in {"1": b"text", "2": merged(part("b"), part("b", 1)), "3": part("a"), "4": part("a")}.items():
         (tmp_path / name).write_bytes(data)
     with collecting(tmp_path / "store") as collector:
         lines = sketchmon("push", collector.url, *"1234", cwd=tmp_path, status=1).stderr.splitlines()
         assert collector.packets() == [10]
     assert lines[0] == "sketchmon: 1: not a sketchmon snapshot"
-    assert lines[1].endswith("the setting seed differs")
+    assert lines[1].endswith("send the snapshots that it was made of")
     assert lines[2] == "sketchmon: sent 2 of 4 snapshots, of which 1 had come before"
 
 

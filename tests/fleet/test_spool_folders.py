@@ -7,9 +7,11 @@ from pathlib import Path
 
 import pytest
 
+from sketchmon import Agent
 from sketchmon.fleet.sender import Sender
 from tests.fleet.support import collecting, configured, part
-from tests.servers import PATIENCE_S, free_address
+from tests.servers import PATIENCE_S, free_address, wait_until
+from tests.traffic import spread, tcp
 
 
 @pytest.fixture
@@ -97,3 +99,14 @@ def test_each_sensor_takes_its_own_from_the_shared_spool_of_an_earlier_release(
             with sender_of(name, address) as sender:
                 assert (sender.drain(PATIENCE_S), collector.packets()) == (True, packets)
     assert [path.name for path in shared.rglob("*")] == ["refused"]
+
+
+def test_a_reload_with_another_name_or_token_still_sends_what_waits(address, tmp_path):
+    config = configured(sensor="a", fleet={"url": f"http://{address}"})
+    with Agent(config) as agent:
+        agent.feed_flows(**tcp("10.0.0.1", "10.0.0.2", spread(0, 59, 3)))
+        agent.flush()
+        agent.reload(config.replace(sensor="b"))
+        agent.reload(config.replace(sensor="b", fleet={"token_file": tmp_path / "one"}))
+        with collecting(tmp_path / "store", listen=address) as collector:
+            assert wait_until(collector.packets, "the window") == [3]

@@ -1,2 +1,2 @@
-# These tests compile the package three times, so they run only when named: `make test-install`.
+# These tests compile the package again, so they run only when named: `make test-install` and `make test-upgrade`.
 collect_ignore_glob = ["test_*.py"]

@@ -12,7 +12,6 @@ from sketchmon.alerts.condition import Breach, Condition
 from sketchmon.alerts.readings import Reading
 from sketchmon.alerts.vantage import WHOLE, Vantage
 from sketchmon.config import Config
-from sketchmon.config.alerts import missing_monitor
 from sketchmon.config.rules import RuleSettings
 from sketchmon.config.window import MAX_STEPS, SECOND_NS, nanoseconds
 from sketchmon.flows.dimensions import find_dimension
@@ -23,7 +22,6 @@ from sketchmon.monitors.monitor import Json
 from sketchmon.windows.alert import Alert
 from sketchmon.windows.second_summaries import Rate, SecondSummary, SummaryPlan
 from sketchmon.windows.window import Window
-from streamsketch import SketchError
 
 MAX_CHANGES = 10_000  # that one window carries
 _STEP_BACK = MAX_STEPS + 1  # checks; a sliding window starts up to MAX_STEPS before the last one ended
@@ -155,25 +153,11 @@ class AlertEngine:
             if rule.settings.kind.per_second and self._by_second:
                 changes += self._let_time_pass(rule, window.end_ns // SECOND_NS * SECOND_NS, SECOND_NS, ())
             else:
-                found = self._window_readings(rule, window)
-                changes += self._check(rule, found, span_ns, traffic.describe, vantage, by_key=True)
+                found = readings.from_window(rule.settings, window, rule.condition.least)
+                is_of_some = any(reading.seen_by for reading in found)  # neither too low, nor anything to learn from
+                seen = vantage._replace(is_complete=False, is_representative=False) if is_of_some else vantage
+                changes += self._check(rule, found, span_ns, traffic.describe, seen, by_key=True)
         return changes
-
-    def _window_readings(self, rule: _Rule, window: Window) -> Iterable[Reading]:
-        """Nothing, where the window was not made with what the rule needs."""
-        settings, monitors = rule.settings, window.monitors.settings.monitors
-        if settings.kind.per_second and settings.kind.monitor is None:
-            unknown = (
-                settings.dimension not in window.monitors.top.dimensions if settings.dimension else settings.direction
-            )
-            if settings.protocol or unknown:
-                return ()
-        if missing_monitor(settings, monitors):
-            return ()
-        try:
-            return list(readings.from_window(settings, window, rule.condition.least))
-        except SketchError:  # the window's report says why
-            return ()
 
     def _check(
         self,

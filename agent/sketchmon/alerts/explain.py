@@ -28,7 +28,8 @@ def summary(rule: RuleSettings, breach: Breach) -> str:
     subject = towards + reading.key if reading.key else rule.dimension or "all traffic"
     amount = " ".join(filter(None, (value, rule.direction, rule.protocol, rule.kind.phrase)))
     bounds = "" if lower == upper else f"{lower} to {upper}; "
-    return f"{subject}: {amount} ({bounds}threshold {threshold})"
+    coverage = f"; {reading.seen_by}" if reading.seen_by else ""
+    return f"{subject}: {amount} ({bounds}threshold {threshold}{coverage})"
 
 
 def from_flows(flows: FlowUpdates, reading: Reading, dimension: Dimension | None = None) -> Json:

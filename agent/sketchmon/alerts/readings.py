@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchmon.alerts.prefix_floods import flooded_prefixes
+from sketchmon.config.alerts import missing_monitor
 from sketchmon.config.rules import RuleSettings
 from sketchmon.config.window import SECOND_NS
 from sketchmon.flows.dimensions import DST_PORT, PAIR, Dimension
@@ -18,7 +19,7 @@ from sketchmon.monitors.readings import Watched, keyed_readings
 from sketchmon.monitors.report_fields import WEIGHTS, Weight
 from sketchmon.windows.second_summaries import Rate, SecondSummary
 from sketchmon.windows.window import Window
-from streamsketch import Figure, KeyFigure, MisraGries
+from streamsketch import Figure, KeyFigure, MisraGries, SketchError
 from streamsketch.core.keys import is_among
 
 MAX_KEYS = 2000  # that one check of one rule looks at, heaviest first
@@ -37,7 +38,48 @@ def from_second(rule: RuleSettings, rate: Rate, summary: SecondSummary, least: f
     return _scaled(keyed_readings(rate.dimension, figures, least / scale), scale)
 
 
-def from_window(rule: RuleSettings, window: Window, least: float) -> Iterator[Reading]:
+def from_window(rule: RuleSettings, window: Window, least: float) -> list[Reading]:
+    """Nothing, where the window was not made with what the rule needs.
+
+    If only some of its parts were, a count is read from those. The whole can only be higher, so such a reading is
+    marked with `seen_by`, and says nothing of how low the figure is.
+    """
+    if _can_answer(rule, window):
+        return _read(rule, window, least)
+    highest: dict[str, Reading] = {}
+    for subset in window.subsets if rule.kind.grows_with_traffic else ():
+        share = window.restated(counts=subset.counts)
+        share.monitors = subset.monitors
+        seen_by = (
+            f"only in {subset.counts.packets:,} of {window.packets:,} packets, from {_sensors_text(subset.sensors)}"
+        )
+        for reading in _read(rule, share, least) if _can_answer(rule, share) else ():
+            if reading.key not in highest or reading.figure.lower > highest[reading.key].figure.lower:
+                highest[reading.key] = reading._replace(seen_by=seen_by)
+    return sorted(highest.values(), key=lambda reading: -reading.figure.value)[:MAX_KEYS]
+
+
+def _sensors_text(sensors: frozenset[str]) -> str:
+    return ", ".join(sorted(sensors)) if len(sensors) <= 3 else f"{len(sensors):,} sensors"
+
+
+def _can_answer(rule: RuleSettings, window: Window) -> bool:
+    monitors = window.monitors
+    if rule.kind.per_second and rule.kind.monitor is None:  # a window has no rates by protocol or direction
+        return not rule.protocol and (
+            rule.dimension in monitors.top.dimensions if rule.dimension else not rule.direction
+        )
+    return not missing_monitor(rule, monitors.settings.monitors) and rule.figure not in monitors.unanswered
+
+
+def _read(rule: RuleSettings, window: Window, least: float) -> list[Reading]:
+    try:
+        return list(_readings(rule, window, least))
+    except SketchError:  # the window's report says why
+        return []
+
+
+def _readings(rule: RuleSettings, window: Window, least: float) -> Iterator[Reading]:
     """A figure for each second is here the window's mean, which is no higher than its peak."""
     figure, weight = rule.figure or "", weight_of(rule)
     if rule.kind.monitor is None and rule.kind.dimension == "none":

@@ -17,7 +17,7 @@ class Vantage(NamedTuple):
     is_complete: bool = True  # no traffic is known to be missing
     shares: Mapping[str, float] = {_THIS_SENSOR: 1.0}  # of each sensor's own traffic, how much was counted
     partial_sensors: frozenset[str] = frozenset()
-    is_representative: bool = True  # False if the window began before anything was being counted
+    is_representative: bool = True  # False if it says nothing of what is usual, as when counting began midway
 
     @classmethod
     def of(cls, window: Window) -> "Vantage":

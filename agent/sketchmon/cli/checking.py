@@ -5,14 +5,15 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
+from sketchmon.collector.service import check_authentication
 from sketchmon.config import Config
 from sketchmon.config.fleet import FleetSettings, NatsSettings
 from sketchmon.config.security import ServerSecurity
-from sketchmon.config.values import Section, split_address
+from sketchmon.config.values import Section
 from sketchmon.errors import ConfigError, SketchmonError
 from sketchmon.fleet.spool_folder import SpoolFolder
 from sketchmon.fleet.transport import open_transport
-from sketchmon.net.credentials import is_loopback, read_tokens, server_context
+from sketchmon.net.credentials import read_tokens, server_context
 from sketchmon.outputs.endpoint import Endpoint
 from sketchmon.outputs.outputs import check_outputs
 from sketchmon.snapshots.files import check_directory
@@ -49,11 +50,7 @@ def _check_server(name: str, security: ServerSecurity) -> None:
 
 def _check_collector(config: Config) -> None:
     settings = config.fleet.collector
-    if not (is_loopback(split_address(settings.listen)[0]) or settings.authenticates or settings.allow_unauthenticated):
-        raise ConfigError(
-            f"fleet.collector.listen: anyone could send to {settings.listen}; "
-            "set token_file or client_ca_file, or waive that with allow_unauthenticated"
-        )
+    check_authentication(settings)
     _check_server("fleet.collector", settings)
     if settings.store:
         with _blaming("fleet.collector.store"):

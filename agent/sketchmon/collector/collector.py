@@ -24,7 +24,6 @@ from sketchmon.fleet.protocol import RESULTS, NotTaken
 from sketchmon.fleet.sender import Sender
 from sketchmon.metrics.metrics import Metric, Sample
 from sketchmon.metrics.window_metrics import total_samples
-from sketchmon.monitors.monitor_set import SketchSettings
 from sketchmon.outputs.delivery import Delivery
 from sketchmon.snapshots import snapshot
 from sketchmon.snapshots.files import naming, read_bytes
@@ -74,7 +73,6 @@ class Collector:
         self._open: dict[Period, _Wait] = {}
         self._store = Store(root)
         try:
-            self._inspector.check_store(self._store)
             self._sensors = Sensors(self._settings, root / ".state" / "sensors.json", config.window.step_ns or 0)
             self._history = StoreHistory(self._store, self._inspector.settings, self._missing)
             self._page = StoreView(self._history, self._lock, lambda report: self.state.names.add_to(report))
@@ -105,14 +103,15 @@ class Collector:
         self._results[result] += 1
 
     def reload(self, config: Config) -> None:
-        """Take other rules and receivers, or raise ConfigError and keep the present ones."""
-        if config.fleet != self.config.fleet or self._inspector.settings.differences(SketchSettings.of(config)):
-            raise ConfigError("a collector needs a restart for changes to fleet, seed, model or monitors")
+        """Take other rules, receivers and monitors, or raise ConfigError and keep the present ones."""
+        if config.fleet != self.config.fleet:
+            raise ConfigError("a collector needs a restart for changes to fleet")
+        inspector = Inspector(config)
         apply_delivery = self._delivery.prepare(config)
         with self._lock:
             apply_delivery()
             self.publisher.reconfigure(config)
-            self.config = config
+            self.config, self._inspector = config, inspector
 
     @property
     def problem(self) -> str | None:
@@ -157,14 +156,12 @@ class Collector:
         span, parts = (header.start_ns, header.end_ns), frozenset(header.parts)
         names = {part.sensor for part in parts}
         self._sensors.admit(names)
-        if mismatch := self._inspector.mismatch(header):
-            self._sensors.note_mismatch(names)
-            raise NotTaken("mismatch", mismatch)
+        mismatch = self._inspector.has_other_settings(header)
         if result := self._store.known_as(span, parts):
-            self._note_taken(names, span, skew)
+            self._note_taken(names, span, skew, mismatch)
             return result
         period = self._add(data, span)
-        self._note_taken(names, span, skew)
+        self._note_taken(names, span, skew, mismatch)
         for part in parts:
             self._sensors.check_length(part)
         period.missing -= names
@@ -190,9 +187,9 @@ class Collector:
         self._totals += counts
         return period
 
-    def _note_taken(self, names: set[str], span: tuple[int, int], skew: float | None) -> None:
+    def _note_taken(self, names: set[str], span: tuple[int, int], skew: float | None, mismatch: bool) -> None:
         """Only once nothing can refuse the snapshot, since its sensors are then known and expected."""
-        self._sensors.hear(names, span[0], skew)
+        self._sensors.hear(names, span[0], skew, mismatch=mismatch)
         self._sensors.count_on(names, span)
 
     def _wait_for_more(self, period: Period) -> None:
@@ -336,4 +333,4 @@ def _to_replay(windows: list[Period]) -> list[Period]:
 def _as_judged(total: Window, period: Period) -> Window:
     """Missing sensors make it partial only for the rules, since they may yet come."""
     counts = total.counts + PARTIAL if period.missing else total.counts
-    return Window(total.start_ns, total.end_ns, counts, total.monitors, total.parts)
+    return total.restated(counts=counts)

@@ -103,7 +103,7 @@ class StoreHistory:
         """With `period`, changes are measured against the one before it."""
         if window is None:
             return Window(*span, PARTIAL, MonitorSet(self._settings), frozenset()).report(top)
-        shown = Window(*span, window.counts, window.monitors, window.parts)
+        shown = window.restated(span)
         previous = period and self.previous(period)
         before = self._store.total(previous) if previous else None
         # Against a window that lacks some of its traffic, everything would seem to have grown.
@@ -118,7 +118,7 @@ class StoreHistory:
             window = joined(window, total)
         spans = [period.span for period in group.periods]
         if window:
-            window.monitors.compact()
+            window.compact()
             spans = [(part.start_ns, part.end_ns) for part in window.parts]
             if any(member.damaged for period in group.periods for member in period.family()):
                 window.counts += PARTIAL

@@ -1,18 +1,21 @@
 """Checks what a collector is sent, the cheap things first."""
 
-import contextlib
+from collections.abc import Iterator
 
-from sketchmon.collector.store import Store
+from msgspec.structs import asdict
+
 from sketchmon.config import Config
 from sketchmon.errors import ConfigError, SnapshotError
 from sketchmon.fleet.protocol import NotTaken
-from sketchmon.monitors.monitor_set import MonitorSet, SketchSettings
+from sketchmon.monitors.monitor_set import MonitorSet, SketchSettings, totals_of
 from sketchmon.snapshots import snapshot
-from sketchmon.snapshots.files import read_bytes
-from sketchmon.snapshots.parts import RUN_ID
+from sketchmon.windows.parts import RUN_ID
+from sketchmon.windows.subsets import Subset
 from sketchmon.windows.window import Window
 
 MAX_HEADER_BYTES = 8 << 20
+MAX_TOTAL = 2**56  # 72 PB in one window; a roll-up adds many windows in 64 bits
+_MEMORY_FOR_EACH_BYTE = 3
 _UNLIMITED = snapshot.Limits(2**40, 2**40, 2**40)
 
 
@@ -21,9 +24,11 @@ class Inspector:
 
     def __init__(self, config: Config) -> None:
         self.settings = SketchSettings.of(config)
-        memory = sum(sketch.memory_bytes for sketch in MonitorSet(self.settings).sketches.values())
+        own_memory = sum(sketch.memory_bytes for sketch in MonitorSet(self.settings).sketches.values())
         limits = config.fleet.collector
-        self._limits = snapshot.Limits(limits.max_body_size, MAX_HEADER_BYTES, limits.max_expanded_size, 2 * memory)
+        # A sensor's settings may ask for more than ours, and a sketch takes more in memory than it does stored.
+        memory = max(2 * own_memory, _MEMORY_FOR_EACH_BYTE * limits.max_expanded_size)
+        self._limits = snapshot.Limits(limits.max_body_size, MAX_HEADER_BYTES, limits.max_expanded_size, memory)
 
     def header(self, data: bytes) -> snapshot.Header:
         result = "corrupt"
@@ -41,23 +46,29 @@ class Inspector:
             raise NotTaken("not_one_window", "it joins windows over time; send the snapshots that it was made of")
         return header
 
-    def mismatch(self, header: snapshot.Header) -> str | None:
+    def has_other_settings(self, header: snapshot.Header) -> bool:
+        """Whether the snapshot's settings differ from the collector's own. It is taken all the same."""
         try:
-            header.sketch_settings().check_same(self.settings)
+            return bool(header.unanswered or header.sketch_settings().differences(self.settings))
         except SnapshotError as error:
-            return f"it cannot be merged with this collector's windows: {error}"
-        return None
-
-    def window(self, data: bytes) -> Window:
-        try:
-            return snapshot.decode(data, self._limits)
-        except (SnapshotError, ConfigError) as error:
             raise NotTaken("corrupt", str(error)) from None
 
-    def check_store(self, store: Store) -> None:
-        """Raises ConfigError if it was filled under other settings."""
-        for path in (path for period in store.periods.values() for path in period.files()):
-            with contextlib.suppress(OSError, SnapshotError):
-                if cause := self.mismatch(snapshot.read_header(read_bytes(path))):
-                    raise ConfigError(f"{path}: {cause}; use another store for other settings")
-                return
+    def window(self, data: bytes) -> Window:
+        """Whatever its settings and sizes, a window that passes can be merged with any other that has."""
+        try:
+            window = snapshot.decode(data, self._limits)
+        except (SnapshotError, ConfigError) as error:
+            raise NotTaken("corrupt", str(error)) from None
+        for name, total in _totals(window):
+            if abs(total) > MAX_TOTAL:
+                raise NotTaken("too_large", f"{name} has a total of {total}, and the limit is 2^56")
+        return window
+
+
+def _totals(window: Window) -> Iterator[tuple[str, int]]:
+    holders: list[Window | Subset] = [window, *window.subsets]
+    for holder in holders:
+        counts = asdict(holder.counts)
+        yield from (asdict(counts.pop("quality")) | counts).items()
+        for name, sketch in holder.monitors.sketches.items():
+            yield from ((f"the sketch {name}", total) for total in totals_of(sketch))

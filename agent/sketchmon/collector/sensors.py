@@ -15,6 +15,7 @@ from sketchmon.config.window import SECOND_NS, nanoseconds
 from sketchmon.fleet.protocol import NotTaken
 from sketchmon.metrics.metrics import Metric, Sample
 from sketchmon.snapshots.files import write_atomically
+from sketchmon.snapshots.overlaps import ADVICE
 from sketchmon.windows.window import Part
 
 SENSORS = Metric("sketchmon_collector_sensors", "Sensors that are listed, or were heard from lately.")
@@ -77,7 +78,6 @@ class Sensors:
         self._settings, self._path, self._default_length_ns = settings, path, length_ns
         self.listed = frozenset(settings.sensors)
         self._known: dict[str, _Sensor] = {}
-        self._mismatched: dict[str, float] = {}  # when each was last refused for its settings, oldest first
         self._is_saved = True
         with contextlib.suppress(OSError, ValueError, msgspec.DecodeError):  # they are then learnt again
             self._known = msgspec.json.decode(path.read_bytes(), type=dict[str, _Sensor])
@@ -104,16 +104,7 @@ class Sensors:
             sensor = self._known.setdefault(name, _Sensor(now))
             sensor.heard, sensor.mismatch = now, mismatch
             sensor.skew = max(0.0, start_ns / SECOND_NS - now) if skew is None else skew
-            self._mismatched.pop(name, None)
         self._is_saved = False
-
-    def note_mismatch(self, names: Collection[str]) -> None:
-        """Shows in the metrics that these were refused for their settings. It gives them no place among the known."""
-        for name in names:
-            self._mismatched.pop(name, None)
-            self._mismatched[name] = time.time()
-        while len(self._mismatched) > self._settings.max_sensors:
-            del self._mismatched[next(iter(self._mismatched))]
 
     def count_on(self, names: Collection[str], span_ns: tuple[int, int]) -> None:
         """Expects these sensors in the windows of the same length that follow this one, which was taken."""
@@ -141,8 +132,7 @@ class Sensors:
         if length_ns != sensor.length_ns:
             if part.start_ns < last_ns and first_ns < part.end_ns and not sensor.has_two_lengths:
                 sensor.has_two_lengths = True
-                advice = "if the traffic is the same, it counts twice"
-                _log.warning("%s overlaps its sensor's windows of %ds; %s", part, sensor.length_ns // SECOND_NS, advice)
+                _log.warning("%s overlaps its sensor's windows of %ds; %s", part, sensor.length_ns // SECOND_NS, ADVICE)
             first_ns, last_ns = part.start_ns, part.end_ns
         sensor.length_ns, sensor.stretch_ns = length_ns, (min(first_ns, part.start_ns), max(last_ns, part.end_ns))
         self._is_saved = False
@@ -188,7 +178,6 @@ class Sensors:
         kept = {name: sensor for name, sensor in self._known.items() if name in self.listed or sensor.heard > oldest}
         self._is_saved &= len(kept) == len(self._known)
         self._known = kept
-        self._mismatched = {name: refused for name, refused in self._mismatched.items() if refused > oldest}
 
     def save(self) -> None:
         if not self._is_saved:
@@ -196,10 +185,9 @@ class Sensors:
             self._is_saved = True
 
     def samples(self) -> Iterator[Sample]:
-        known, mismatched, now = self._known.copy(), self._mismatched.copy(), time.time()
+        known, now = self._known.copy(), time.time()
         yield SENSORS(len(known))
         for name, sensor in known.items():
             yield SILENCE(max(0.0, now - sensor.heard), sensor=name)
             yield SKEW(sensor.skew, sensor=name)
-        for name in known | mismatched:
-            yield MISMATCH(name in mismatched or known[name].mismatch, sensor=name)
+            yield MISMATCH(sensor.mismatch, sensor=name)

@@ -11,6 +11,7 @@ from typing import Self
 from sketchmon.collector.bodies import BodyReceiver
 from sketchmon.collector.collector import Collector
 from sketchmon.config import Config
+from sketchmon.config.fleet import CollectorSettings
 from sketchmon.config.values import split_address
 from sketchmon.errors import ConfigError
 from sketchmon.fleet.protocol import CLOCK_HEADER, RESULT_HEADER, RESULTS, SNAPSHOTS_PATH, NotTaken
@@ -33,13 +34,7 @@ class Service:
         extra_samples: Callable[[], Iterable[Sample]] = tuple,
     ) -> None:
         self._settings = settings = config.fleet.collector
-        if not (
-            is_loopback(split_address(settings.listen)[0]) or settings.authenticates or settings.allow_unauthenticated
-        ):
-            raise ConfigError(
-                f"anyone could send to {settings.listen}; set fleet.collector.token_file or client_ca_file, "
-                "or waive that with --allow-unauthenticated"
-            )
+        check_authentication(settings)
         with contextlib.ExitStack() as stack:
             self.collector = collector = stack.enter_context(Collector(config, on_alert))
             self._bodies = BodyReceiver(Path(settings.store or ""), settings.max_body_size)
@@ -48,7 +43,9 @@ class Service:
                 require_nats()
                 from sketchmon.collector.consumer import Consumer
 
-                consumer = stack.enter_context(contextlib.closing(Consumer(settings, collector.take)))
+                consumer = stack.enter_context(
+                    contextlib.closing(Consumer(settings, collector.take, config.fleet.timeout))
+                )
                 self._samplers.append(consumer.samples)
             routes = common_routes(collector.state, self.samples, lambda: collector.problem, lambda: None)
             routes["POST", SNAPSHOTS_PATH] = self._post
@@ -65,8 +62,9 @@ class Service:
 
     def reload(self, config: Config) -> None:
         """Also reads the tokens and certificates again. On ConfigError, all stays as it was."""
-        apply_security = self._server.prepare_security(self._settings)
-        self.collector.reload(config)
+        apply_security = self._server.prepare_security(config.fleet.collector)
+        # Only the server uses these names, so they can change while the rest of `fleet` cannot.
+        self.collector.reload(config.replace(fleet={"collector": {"allowed_hosts": self._settings.allowed_hosts}}))
         apply_security()
 
     def close(self) -> None:
@@ -103,6 +101,15 @@ class Service:
         except NotTaken as refusal:
             return _answer(refusal.result, str(refusal))
         return _answer(result, result)
+
+
+def check_authentication(settings: CollectorSettings) -> None:
+    """Raises ConfigError if anyone on the network could send snapshots, unless that is what the settings ask for."""
+    if not (is_loopback(split_address(settings.listen)[0]) or settings.authenticates or settings.allow_unauthenticated):
+        raise ConfigError(
+            f"fleet.collector.listen: anyone could send to {settings.listen}; set token_file or client_ca_file, "
+            "or waive that with allow_unauthenticated (--allow-unauthenticated)"
+        )
 
 
 def _answer(result: str, message: str) -> Response:

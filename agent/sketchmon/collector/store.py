@@ -26,8 +26,10 @@ from sketchmon.snapshots.files import (
     sync_folder,
     write_atomically,
 )
-from sketchmon.snapshots.parts import Holdings, as_runs, precedence
+from sketchmon.snapshots.overlaps import ADVICE, first_overlap
+from sketchmon.snapshots.runs import as_runs
 from sketchmon.windows.counts import PARTIAL, Counts
+from sketchmon.windows.parts import Holdings, precedence
 from sketchmon.windows.window import Part, Window
 
 MAX_WARM_WINDOWS = 2  # merged in memory as their snapshots arrive; others are merged from disk when they are needed
@@ -112,11 +114,13 @@ class Store:
                 covered.update(filter(self.contents(rolled).held.holder, parts))
         period = self.periods.get(("windows", *span))
         contents = self.contents(period) if period else Contents({})
-        if all(part in covered or part in contents.held.holders for part in parts):
+        if all(part in covered or contents.held.holder(part) for part in parts):
             return "covered" if covered else "duplicate"
         # A merge may take the place of files that are wholly inside it, but no sketch can give up a part.
-        holders = {holder for part in parts if (holder := contents.held.holder(part))}
-        stuck = covered.union(*(contents.files[name] & parts for name in holders if not contents.files[name] <= parts))
+        offered = Holdings.of(parts)
+        sharers = {part: name for part in parts if (name := contents.held.sharer(part))}
+        lasting = {name for name in set(sharers.values()) if not all(map(offered.holder, contents.files[name]))}
+        stuck = covered | {part for part, name in sharers.items() if name in lasting}
         if stuck:
             cause = f"{min(stuck)} is already here inside another merge; send the snapshots that this one was made of"
             raise NotTaken("overlap", cause)
@@ -126,7 +130,7 @@ class Store:
         """What adding a window would add, which is less than it holds if it takes the place of files."""
         period = self.periods.get(("windows", window.start_ns, window.end_ns))
         ours = msgspec.to_builtins(window.counts)
-        for name in {self.contents(period).held.holder(part) for part in window.parts} if period else ():
+        for name in {self.contents(period).held.sharer(part) for part in window.parts} if period else ():
             if period and name:
                 with contextlib.suppress(SnapshotError):
                     ours = _less(
@@ -151,10 +155,14 @@ class Store:
         else:
             period.count_file(name)
         period.touch(time.time())
-        if any(map(contents.held.holder, window.parts)):
+        if any(map(contents.held.sharer, window.parts)):
             self._contents[period] = Contents(contents.files | {name: window.parts})
             self._warm.pop(period, None)
             return period
+        sensors = set(window.sensors)
+        known = [part for part in contents.held.holders if part.sensor in sensors]
+        if known and not first_overlap(known) and (overlap := first_overlap([*known, *window.parts])):
+            _log.warning("%s came twice, with different packets from the same time; %s", overlap[0], ADVICE)
         contents.add(name, window.parts)
         if warm := self._warm.pop(period, None):
             with contextlib.suppress(SnapshotError):  # `total` will meet it again, and report it
@@ -179,10 +187,10 @@ class Store:
             window = joined(window, self.total(child))
         if window is None:
             return None
-        window.monitors.compact()
+        window.compact()
         counts = window.counts + PARTIAL if any(member.damaged for member in period.family()) else window.counts
         parts = window.parts if period.level == "windows" else as_runs(window.parts)
-        window = Window(period.start_ns, period.end_ns, counts, window.monitors, parts)
+        window = window.restated(period.span, counts, parts)
         if period.file_count > 1 or period.level != "windows":
             self.drop_merge(period)
             period.merged_signature = period.signature
@@ -343,9 +351,9 @@ def joined(ours: Window | None, theirs: Window | None) -> Window | None:
     """Of two windows from different periods, which share no part. It takes over both, and lists runs."""
     if ours is None or theirs is None:
         return ours or theirs
-    ours.monitors.merge(theirs.monitors)
+    ours.add_traffic(theirs)
     span = min(ours.start_ns, theirs.start_ns), max(ours.end_ns, theirs.end_ns)
-    return Window(*span, ours.counts + theirs.counts, ours.monitors, as_runs(ours.parts | theirs.parts))
+    return ours.restated(span, parts=as_runs(ours.parts | theirs.parts))
 
 
 def _enclosing(level: Level, time_ns: int) -> tuple[int, int]:

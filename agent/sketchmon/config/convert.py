@@ -53,10 +53,10 @@ class _Converter:
         kind, notes, optional = _unwrap(annotation)
         if optional and (data is None or data is EMPTY):
             return None
-        parsers = [note.parse for note in notes if isinstance(note, ParsedBy)]
+        parsers = [note for note in notes if isinstance(note, ParsedBy)]
         result: object
         if parsers:
-            result = _scalar(data, parsers[-1], path)
+            result = _scalar(data, parsers[-1].parse, path, takes_list=parsers[-1].takes_list)
         elif _is_section(kind):
             result = self._section(data, kind, path)
         elif get_origin(kind) is tuple:
@@ -194,10 +194,10 @@ def _misshapen(data: object, expected: str, path: KeyPath) -> SettingError:
     return SettingError(path, f"expected {expected}, not {found}")
 
 
-def _scalar(data: object, parse: Callable[[object], object], path: KeyPath) -> object:
+def _scalar(data: object, parse: Callable[[object], object], path: KeyPath, *, takes_list: bool = False) -> object:
     if data is None or data is EMPTY:
         raise SettingError(path, "needs a value")
-    if isinstance(data, Mapping | Section) or _is_list(data):
+    if isinstance(data, Mapping | Section) or (_is_list(data) and not takes_list):
         raise _misshapen(data, "a single value", path)
     try:
         return parse(data)

@@ -60,7 +60,7 @@ def _is_nats(url: str) -> bool:
     return urlsplit(url).scheme in NATS_SCHEMES
 
 
-Destination = Annotated[str, ParsedBy(parse_destination)]
+Destination = Annotated[str, ParsedBy(parse_destination, takes_list=True)]
 Group = Annotated[str, Meta(pattern=r"^[A-Za-z0-9_-]{1,64}\Z", description="up to 64 letters, digits, _ and -")]
 Interval = Annotated[Duration, Meta(gt=0)]
 

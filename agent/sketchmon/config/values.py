@@ -70,6 +70,7 @@ class ParsedBy(msgspec.Struct, frozen=True):
     """Gives a type its own parser: `Annotated[float | Literal["all"], ParsedBy(parse_length)]`."""
 
     parse: Callable[[object], object]
+    takes_list: bool = False  # whether the parser also reads a list, and makes one value of it
 
 
 def quote(value: object) -> str:

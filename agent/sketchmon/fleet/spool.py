@@ -11,6 +11,7 @@ from pathlib import Path
 
 from sketchmon.errors import SnapshotError
 from sketchmon.snapshots.files import SUFFIX, prepare_directory, write_atomically
+from sketchmon.snapshots.pruning import Retention, StoredFile
 
 MAX_FILES = 20_000
 REFUSED, REASON_SUFFIX = "refused", ".reason"
@@ -166,16 +167,18 @@ class Spool:
 
     def _make_room(self) -> None:
         """Those least likely to be delivered go first: damaged, then refused, then the oldest. The newest stays."""
-        while self._is_over_budget():
-            if self._damaged:
-                shelf, name, which = self._refused, min(self._damaged), "a damaged"
+        if not self._is_over_budget():  # which spares most calls the listing
+            return
+        waiting, refused = self._waiting, self._refused
+        by_worth = [(waiting, name) for name in reversed(waiting.sizes)]
+        newest_refused = sorted(refused.sizes, reverse=True)
+        by_worth += [(refused, name) for name in sorted(newest_refused, key=lambda name: name in self._damaged)]
+        files = [StoredFile(0, shelf.folder / name, shelf.sizes[name]) for shelf, name in by_worth]
+        for file in reversed(list(Retention(max_size=self._max_bytes, max_count=MAX_FILES).excess(files))):
+            name, which = file.path.name, "its oldest refused" if self.is_refused(file.path) else "its oldest"
+            if name in self._damaged:
                 self._damaged.remove(name)
-            elif self._refused.sizes:
-                shelf, name, which = self._refused, min(self._refused.sizes), "its oldest refused"
-            elif len(self) > 1:
-                shelf, name, which = self._waiting, next(iter(self._waiting.sizes)), "its oldest"
-            else:
-                return
-            if shelf.delete(name):
+                which = "a damaged"
+            if self._shelf_of(file.path).delete(name):
                 self.dropped += 1
                 _log.warning("%s: the spool is full, so %s snapshot is dropped: %s", self.folder, which, name)

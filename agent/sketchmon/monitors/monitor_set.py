@@ -212,14 +212,17 @@ class MonitorSet:
         if unshared := self.sketches.keys() ^ other.sketches.keys():
             raise SnapshotError(f"only one of them has the sketch {min(unshared)}")
         for name, sketch in self.sketches.items():
-            with _naming(name):
+            with naming_sketch(name):
                 sketch.check_compatible(other.sketches[name])
 
     def merge(self, other: "MonitorSet") -> None:
-        """Raises SnapshotError, with nothing changed, if the two do not match or a total would overflow."""
+        """Raises SnapshotError, with nothing changed, if the two do not match or a total would overflow.
+
+        `combining.combined` merges those that do not match.
+        """
         self._prepare(other, 1)
         for name, sketch in self.sketches.items():
-            with _naming(name):
+            with naming_sketch(name):
                 sketch.merge(other.sketches[name])
         self.unanswered = capped(other.unanswered | self.unanswered)
 
@@ -232,25 +235,25 @@ class MonitorSet:
                 raise SnapshotError(f"monitors.{monitor} cannot subtract; windows made with model: turnstile can")
         self._prepare(other, -1)
         for name, sketch in linear.items():
-            with _naming(name):
+            with naming_sketch(name):
                 sketch.subtract(cast(LinearSketch, other.sketches[name]))
 
     def _prepare(self, other: "MonitorSet", sign: int) -> None:
         """Find what could go wrong before the first sketch changes."""
         self.check_compatible(other)
         for name, sketch in self.sketches.items():
-            with _naming(name):
-                for ours, theirs in zip(_totals(sketch), _totals(other.sketches[name]), strict=True):
+            with naming_sketch(name):
+                for ours, theirs in zip(totals_of(sketch), totals_of(other.sketches[name]), strict=True):
                     checked_total(ours + sign * theirs)
         self.changes.forget()
 
 
-def _totals(sketch: Sketch) -> list[int]:
+def totals_of(sketch: Sketch) -> list[int]:
     return [int(total) for total in getattr(sketch, "totals", [getattr(sketch, "total", 0)])]
 
 
 @contextmanager
-def _naming(sketch: str) -> Iterator[None]:
+def naming_sketch(sketch: str) -> Iterator[None]:
     try:
         yield
     except SketchError as error:

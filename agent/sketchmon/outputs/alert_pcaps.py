@@ -153,11 +153,12 @@ class AlertPcaps:
 
     def _make_room(self, new: _Recording) -> None:
         """The files of firing alerts go last."""
-        from sketchmon.snapshots.pruning import newest_first
+        from sketchmon.snapshots.pruning import Retention, StoredFile, newest_first
 
-        others = [file.path for file in newest_first(new.path.parent, _NAME) if file.path != new.path]
-        for path in sorted(others, key=lambda path: path not in self._recordings)[new.settings.max_files - 1 :]:
-            path.unlink(missing_ok=True)
+        others = [file for file in newest_first(new.path.parent, _NAME) if file.path != new.path]
+        others.sort(key=lambda file: file.path not in self._recordings)
+        for file in Retention(max_count=new.settings.max_files).excess([StoredFile(0, new.path, 0), *others]):
+            file.path.unlink(missing_ok=True)
 
 
 def _edges(address: int, bits: int) -> tuple[int, int]:

@@ -192,7 +192,7 @@ class Delivery:
             self._resender = None
 
     def _present_state(self) -> object:
-        latest = {(alert.rule, alert.key): alert for alert in self._publisher.engine.active}
+        latest = {(alert.rule, alert.key): alert for alert in self._publisher.active_alerts}
         with self._changed:
             firing = [notice._replace(alert=latest.get(key, notice.alert)) for key, notice in self._firing.items()]
             notices = [*firing, *self._resolved.values()]

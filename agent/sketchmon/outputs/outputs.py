@@ -92,6 +92,7 @@ class Outputs:
         self.pcaps.check(config, create=True)
         apply_delivery = self.delivery.prepare(config)
         keeps_sender = self._sender is not None and config.fleet == self._config.fleet
+        keeps_sender &= config.sensor == self._config.sensor  # which names the default spool
         if config.fleet.url and not keeps_sender:
             from sketchmon.fleet.sender import Sender
 
@@ -101,7 +102,7 @@ class Outputs:
             if not keeps_sender:
                 retired, self._sender = self._sender, Sender(config) if config.fleet.url else None
                 if retired:
-                    retired.close()
+                    retired.close(self._sender)
             self._config = config
             if not config.snapshots.directory:
                 self.failures.forget(_FOLDER)

@@ -14,7 +14,7 @@ from sketchmon.replay import FrameReader, Replay
 from sketchmon.windows.counts import PARTIAL
 from sketchmon.windows.rotation import Closed, Rotation
 from sketchmon.windows.second_summaries import SecondSummary
-from sketchmon.windows.window import Origin, Window
+from sketchmon.windows.window import Window
 
 
 @dataclass
@@ -156,7 +156,8 @@ class Seam:
             return kept
         assert earlier.origin
         assert later.origin
-        sensor, (steps_back, *times) = earlier.origin
-        times += later.origin.marks[1:]
+        steps_back, *times = (*earlier.origin.marks, *later.origin.marks[1:])
+        trail = earlier.origin.trail._replace(last=later.origin.trail.last)  # its notes end with the first piece
+        origin = earlier.origin._replace(marks=(steps_back, min(times), max(times)), trail=trail)
         start_ns, end_ns = min(earlier.start_ns, later.start_ns), max(earlier.end_ns, later.end_ns)
-        return Window(start_ns, end_ns, counts, earlier.monitors, Origin(sensor, (steps_back, min(times), max(times))))
+        return Window(start_ns, end_ns, counts, earlier.monitors, origin)

@@ -7,6 +7,7 @@ import msgspec
 
 from sketchmon.errors import SnapshotError
 from sketchmon.monitors.monitor import Json
+from sketchmon.monitors.unanswered import summarised
 from sketchmon.windows.times import time_text
 from sketchmon.windows.window import Window
 
@@ -45,7 +46,9 @@ def outline(window: Window) -> Json:
 
 
 def gaps(name: str, window: Window) -> Iterator[str]:
-    """Why the window does not have all of its traffic."""
+    """Why the window does not have all of its traffic, or all the answers that its parts had."""
+    for field, reason in summarised(window.monitors.unanswered, window.monitors.answers()).items():
+        yield f"{name} has no {field}: {reason}"
     if window.quality.partial:
         yield f"{name} is partial: some of its traffic is missing"
     if window.quality.dropped:

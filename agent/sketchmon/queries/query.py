@@ -43,6 +43,10 @@ def query(window: Window, questions: Questions, dimension: str | None = None, we
         report |= _answers(window, questions, report["dimension"], weight)
     except SketchError as error:
         raise SnapshotError(f"cannot answer: {error}") from None
+    except SnapshotError as error:
+        unanswered = window.monitors.unanswered.items()
+        reasons = [why for place, why in unanswered if place.partition(".")[0] in ("certified", "heavy_keys")]
+        raise SnapshotError("; ".join([str(error), *reasons[:1]])) from None
     other = gaps("the other side", questions.similarity) if questions.similarity else ()
     return report | {"warnings": [*gaps("the window", window), *other]}
 

@@ -47,4 +47,12 @@ def changed_lists(report: Json, change: Callable[[list[Json]], object]) -> Json:
 
 
 def shortened(report: Json, top: int) -> Json:
-    return report | changed_lists(report, lambda figures: figures[:top])
+    return with_changed_lists(report, lambda figures: figures[:top])
+
+
+def with_changed_lists(report: Json, change: Callable[[list[Json]], object]) -> Json:
+    """A copy of the report, with `change` applied to each list, those of its subsets too."""
+    changed = report | changed_lists(report, change)
+    if "subsets" in report:
+        changed["subsets"] = [subset | changed_lists(subset, change) for subset in report["subsets"]]
+    return changed

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from sketchmon.config.names import NameSettings, open_database
 from sketchmon.errors import ConfigError
 from sketchmon.monitors.monitor import Json
-from sketchmon.reports.lists import changed_lists, key_lists
+from sketchmon.reports.lists import key_lists, with_changed_lists
 from sketchmon.reports.units import printable
 
 MAX_CACHED_ADDRESSES, MAX_NAME_LENGTH = 4096, 100
@@ -29,7 +29,8 @@ class Names:
     def add_to(self, report: Json) -> Json:
         """Gives each figure and alert whose key holds a known address a list of `names`."""
         if self._readers:
-            for items in (*(each.figures for each in key_lists(report)), report["alerts"], report["active_alerts"]):
+            lists = (each.figures for part in (report, *report.get("subsets", ())) for each in key_lists(part))
+            for items in (*lists, report["alerts"], report["active_alerts"]):
                 for item in items:
                     if names := list(filter(None, map(self._cached, _ADDRESS.findall(item["key"])))):
                         item["names"] = names
@@ -78,4 +79,4 @@ def with_names_in_keys(report: Json) -> Json:
         return item | {field: f"{item[field]} [{names_text(item['names'])}]"} if "names" in item else item
 
     alerts = {part: [named(alert, "summary") for alert in report[part]] for part in ("alerts", "active_alerts")}
-    return report | alerts | changed_lists(report, lambda figures: [named(figure, "key") for figure in figures])
+    return with_changed_lists(report, lambda figures: [named(figure, "key") for figure in figures]) | alerts

@@ -19,3 +19,11 @@ def shortfalls(report: Json) -> list[str]:
         named = ", ".join(missing[:3]) + (f" and {len(missing) - 3:,} more" if missing[3:] else "")
         reasons.append(f"missing {named}")
     return reasons
+
+
+def unanswered(report: Json) -> list[str]:
+    """The fields that the window cannot give, such as "distinct, entropy: REASON", once for each reason."""
+    by_reason: dict[str, list[str]] = {}
+    for field, reason in report.get("unanswered", {}).items():
+        by_reason.setdefault(reason, []).append(field)
+    return [f"{', '.join(fields)}: {reason}" for reason, fields in by_reason.items()]

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from click import style
 
 from sketchmon.monitors.monitor import Json
-from sketchmon.reports.shortfalls import doubts
+from sketchmon.reports.shortfalls import doubts, unanswered
 from sketchmon.reports.table import alert_lines, span_text
-from sketchmon.reports.units import bits_text, bytes_text, count_text, figure_text
+from sketchmon.reports.units import bits_text, bytes_text, count_text, figure_text, printable
 
 _ROW = "{:<19}  {:>10}  {:>8}  {:>10}  {:>7}  {:>10}  {:>7}"
 HEADING = "\n".join(
@@ -32,6 +32,7 @@ def window_summary(report: Json) -> str:
 def _remarks(report: Json) -> Iterator[str]:
     if reasons := doubts(report):
         yield style(f"data quality: {', '.join(reasons)}", fg="yellow")
+    yield from (style(printable(f"no {text}"), fg="yellow") for text in unanswered(report))
     for figure in report["top"].get("src_ip", {}).get("bytes", [])[:1]:
         if figure["lower"] > _NOTABLE_SHARE * report["bytes"] > 0:
             share = figure["value"] / report["bytes"]

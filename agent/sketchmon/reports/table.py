@@ -9,7 +9,7 @@ from sketchmon.monitors.monitor import Json
 from sketchmon.monitors.registry import report_fields
 from sketchmon.monitors.report_fields import ReportField
 from sketchmon.reports.lists import lists_of
-from sketchmon.reports.shortfalls import doubts
+from sketchmon.reports.shortfalls import doubts, unanswered
 from sketchmon.reports.units import bits_text, bytes_text, count_text, figure_text, printable, signed
 
 # These have places of their own in the table. Any other field is listed under its heading.
@@ -52,11 +52,20 @@ def _lines(report: Json, width: int) -> Iterator[str]:
     yield f"{totals}, {bytes_text(report['bytes'])}"
     if reasons := doubts(report):
         yield style(f"Data quality: {', '.join(reasons)}", fg="yellow")
-    for field, cause in report["unanswered"].items():
-        yield style(f"No {field}: {cause}", fg="yellow")
+    yield from (style(printable(f"No {text}"), fg="yellow") for text in unanswered(report))
     yield from alert_lines(report)
     if not report["ip_packets"]:
         return
+    yield from _figure_lines(report, width)
+    for subset in report.get("subsets", ()):
+        share = f"{count_text(subset['packets'])} of the {count_text(report['packets'])} packets"
+        heading = f"Only from {sensors_text(subset['sensors'])}, {span_text(subset)}: {share}"
+        if lines := list(_figure_lines({field.name: {} for field in report_fields()} | subset, width)):
+            yield "\n" + style(heading, bold=True, fg="yellow")
+            yield from lines
+
+
+def _figure_lines(report: Json, width: int) -> Iterator[str]:
     yield from _traffic_lines(report)
     for dimension in report["top"] | report["distinct"] | report["entropy"]:
         facts = []

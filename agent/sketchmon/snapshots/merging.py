@@ -8,12 +8,16 @@ from typing import Literal, NamedTuple
 
 from sketchmon.config.window import nanoseconds
 from sketchmon.errors import SnapshotError
+from sketchmon.monitors.unanswered import summarised
 from sketchmon.snapshots import snapshot
 from sketchmon.snapshots.files import PathLike, find_snapshots, naming, read_bytes, read_snapshot
-from sketchmon.snapshots.parts import Holdings, precedence
+from sketchmon.snapshots.overlaps import ADVICE, first_overlap
 from sketchmon.windows.counts import PARTIAL
+from sketchmon.windows.parts import Holdings, precedence
 from sketchmon.windows.times import time_text
 from sketchmon.windows.window import Part, Window
+
+_MAX_WARNINGS = 20  # of answers that are left out; each window's report has its own in full
 
 _log = logging.getLogger(__name__)
 
@@ -22,27 +26,22 @@ class _File(NamedTuple):
     path: Path
     span: tuple[int, int]
     parts: frozenset[Part]
+    sketches: int
 
-
-class _Lengths:
-    """Finds a capture that was replayed twice under one name, with two window lengths."""
-
-    def __init__(self) -> None:
-        self._parts: dict[str, dict[int, dict[int, Part]]] = defaultdict(lambda: defaultdict(dict))  # length, start
-
-    def add(self, parts: Iterable[Part]) -> None:
-        for part in (part for part in parts if part.is_whole):
-            self._parts[part.sensor][part.end_ns - part.start_ns][part.start_ns] = part
-
-    def rival(self, parts: Iterable[Part]) -> Part | None:
-        for part in (part for part in parts if part.is_whole):
-            for length, others in self._parts[part.sensor].items():
-                if length != part.end_ns - part.start_ns:
-                    starts = range(part.start_ns // length * length, part.end_ns, length)
-                    for start in filter(starts.__contains__, others) if len(starts) > len(others) else starts:
-                        if start in others:
-                            return others[start]
-        return None
+    @property
+    def rank(self) -> tuple[object, ...]:
+        """A merged snapshot comes before its own pieces, and of two readings of a capture, the one that tells more."""
+        first = min(self.parts)
+        return (
+            precedence(self.parts),
+            first.start_ns,
+            first.end_ns,
+            first.sensor,
+            first.partial,
+            -self.sketches,
+            first,
+            self.span,
+        )
 
 
 def _raise(error: SnapshotError) -> None:
@@ -58,47 +57,58 @@ def merge_snapshots(
     """The merged windows of files and folders, oldest first, with two windows in memory at a time.
 
     Snapshots of the same window are joined; with a `length` in seconds, those within the same window of that length.
-    A part counts once, however many snapshots hold it. If `on_error` returns, the file at fault is left out, and the
-    windows that it may belong to are marked partial.
+    A part counts once, however many snapshots hold it. Snapshots made with different settings merge as in
+    `Window.merge`. If `on_error` returns, the file at fault is left out, and the windows that it may belong to are
+    marked partial. `on_warning` hears of traffic that may count twice, and of answers that a merge leaves out.
     """
     files, unplaced = [], False
     for path in find_snapshots(paths):
         try:
             with naming(path):
                 header = snapshot.read_header(read_bytes(path))
-            files.append(_File(path, (header.start_ns, header.end_ns), frozenset(header.parts)))
+            files.append(_File(path, (header.start_ns, header.end_ns), frozenset(header.parts), len(header.sketches)))
         except SnapshotError as error:
             on_error(error)
             unplaced = True
 
     groups: dict[tuple[int, int] | None, list[_File]] = defaultdict(list)
     incomplete = set()
-    held, lengths, warned = Holdings(), _Lengths(), False
-    # The largest first, so that a merged snapshot wins over its own pieces.
-    for file in sorted(files, key=lambda file: (precedence(file.parts), min(file.parts), file.span)):
+    held = Holdings()
+    for file in sorted(files, key=lambda file: file.rank):
         span = _span(file, length)
         shared = sorted(part for part in file.parts if held.sharer(part))
         if not shared:
-            if not warned and (rival := lengths.rival(file.parts)):
-                warned = True
-                on_warning(
-                    f"{file.path}: overlaps {rival}, of another length; if the traffic is the same, it counts twice"
-                )
-            lengths.add(file.parts)
             held.add(file.parts, str(file.path))
             groups[span].append(file)
         elif not all(map(held.holder, file.parts)):
             incomplete.add(span)
             advice = "it would count twice, so merge the snapshots that they were made of"
             on_error(SnapshotError(f"{file.path}: shares {shared[0]} with {held.sharer(shared[0])}; {advice}"))
+    if overlap := first_overlap(held.holders):
+        earlier, later = overlap
+        on_warning(f"{held.holders[later]}: overlaps {earlier} in {held.holders[earlier]}; {ADVICE}")
 
+    reasons: set[str] = set()
     for span in sorted(groups, key=lambda span: span or (0, 0)):
         if merged := _merge_group(groups[span], on_error):
             if span:
                 merged.start_ns, merged.end_ns = span
             if unplaced or span in incomplete:
                 merged.counts += PARTIAL
+            if new := [
+                reason for reason in dict.fromkeys(merged.monitors.unanswered.values()) if reason not in reasons
+            ]:
+                for warning in _left_out(merged, new[: _MAX_WARNINGS - len(reasons)]):
+                    on_warning(warning)
+                reasons.update(new[: _MAX_WARNINGS - len(reasons)])
             yield merged
+
+
+def _left_out(window: Window, reasons: list[str]) -> Iterator[str]:
+    unanswered = summarised(window.monitors.unanswered, window.monitors.answers())
+    for reason in reasons:
+        if fields := [field for field, why in unanswered.items() if why == reason]:
+            yield f"the window from {time_text(window.start_ns)} has no {', '.join(fields)}: {reason}"
 
 
 def _span(file: _File, length: float | Literal["all"] | None) -> tuple[int, int] | None:
@@ -123,7 +133,7 @@ def _merge_group(files: list[_File], on_error: Callable[[SnapshotError], None]) 
             on_error(error)
             complete = False
     if merged:
-        merged.monitors.compact()
+        merged.compact()
         if not complete:
             merged.counts += PARTIAL
     return merged

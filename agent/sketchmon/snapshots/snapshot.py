@@ -1,28 +1,30 @@
 """A window as bytes, specified in docs/snapshot-format.md."""
 
 import io
+import re
 import struct
 import zlib
+from itertools import accumulate
 from typing import Annotated, Any, NamedTuple
 
 import msgspec
 import zstandard
 
-import streamsketch
-from sketchmon.config.convert import convert
-from sketchmon.config.monitors import MonitorSettings
-from sketchmon.config.values import Section
-from sketchmon.errors import ConfigError, SnapshotError
-from sketchmon.monitors.monitor_set import MonitorSet, SketchSettings
+from sketchmon.config.settings import MAX_SENSOR_LENGTH
+from sketchmon.errors import SnapshotError
+from sketchmon.monitors.monitor_set import SketchSettings
+from sketchmon.snapshots.loading import SketchReader, known_settings, load_monitors
 from sketchmon.windows.counts import Counts
-from sketchmon.windows.window import Part, Time, Window
-from streamsketch import Sketch, SketchError
+from sketchmon.windows.parts import Part, Time
+from sketchmon.windows.subsets import Subset
+from sketchmon.windows.window import Window
 from streamsketch.core.parameters import format_size
 
 MAGIC = b"SKETCHMN"
-VERSION = 1
+VERSION = 2  # the latest; a window that needs nothing of it is written as version 1, which every release reads
 MAX_TIME_NS = 2**63 + 2**55  # the latest packet time, and a window after it
-MAX_FREE_FORM_BYTES = 1 << 20  # of the settings, and of the list of sketches
+MAX_FREE_FORM_BYTES = 1 << 20  # of the settings, the list of sketches, and the unanswered
+MAX_STORED_SUBSETS = 16
 _PREFIX = struct.Struct("<8sHIIII")  # magic, version, then the stored and expanded lengths of header and body
 PREFIX_BYTES = _PREFIX.size
 _CHECKSUM = struct.Struct("<I")
@@ -42,26 +44,31 @@ class Limits(NamedTuple):
 DEFAULT_LIMITS = Limits()
 
 
-class Header(msgspec.Struct, frozen=True):
+class StoredSubset(msgspec.Struct, frozen=True):
+    """The names of its sketches begin with its place in the list and a colon, as in "0:top/src_ip"."""
+
+    sensors: Annotated[list[Annotated[str, msgspec.Meta(max_length=MAX_SENSOR_LENGTH)]], msgspec.Meta(min_length=1)]
+    start_ns: Time
+    end_ns: Time
+    counts: Counts
+    settings: msgspec.Raw
+    unanswered: msgspec.Raw
+
+
+class Header(msgspec.Struct, frozen=True, omit_defaults=True):
     start_ns: Time
     end_ns: Time
     parts: Annotated[list[Part], msgspec.Meta(min_length=1)]
     counts: Counts
     settings: dict[str, Any]
     sketches: dict[str, Annotated[int, msgspec.Meta(ge=0)]]  # name -> length, in the order of the body
+    # Since version 2:
+    unanswered: dict[str, str] = {}
+    subsets: Annotated[list[StoredSubset], msgspec.Meta(max_length=MAX_STORED_SUBSETS)] = []
 
     def sketch_settings(self) -> SketchSettings:
-        written = self.settings.get("monitors")
-        if not isinstance(written, dict):
-            raise SnapshotError("its settings have no monitors")
-        # A monitor that the writer did not know of was off, whatever its default is now.
-        off = {
-            field.name: False for field in msgspec.structs.fields(MonitorSettings) if isinstance(field.default, Section)
-        }
-        try:
-            return convert(self.settings | {"monitors": off | written}, SketchSettings)
-        except ConfigError as error:
-            raise SnapshotError(f"its settings are wrong, or from a newer release: {error}") from None
+        """Without those that only a newer release knows."""
+        return known_settings(self.settings)[0]
 
 
 class _UnparsedHeader(Header, frozen=True):
@@ -69,19 +76,26 @@ class _UnparsedHeader(Header, frozen=True):
 
     settings: msgspec.Raw  # type: ignore[assignment]
     sketches: msgspec.Raw  # type: ignore[assignment]
+    unanswered: msgspec.Raw = msgspec.Raw(b"{}")  # type: ignore[assignment]
 
 
 def encode(window: Window) -> bytes:
     parts, sections = window.serialised()
+    subsets = []
+    for index, (sensors, start_ns, end_ns, counts, monitors) in enumerate(window.subsets):
+        sections |= {f"{index}:{name}": sketch.to_bytes() for name, sketch in monitors.sketches.items()}
+        free_form = (msgspec.Raw(msgspec.json.encode(value)) for value in (monitors.settings, monitors.unanswered))
+        subsets.append(StoredSubset(sorted(sensors), start_ns, end_ns, counts, *free_form))
     lengths = {name: len(section) for name, section in sections.items()}
-    settings = msgspec.to_builtins(window.monitors.settings)
+    settings, unanswered = msgspec.to_builtins(window.monitors.settings), window.monitors.unanswered
     header = msgspec.json.encode(
-        Header(window.start_ns, window.end_ns, sorted(parts), window.counts, settings, lengths)
+        Header(window.start_ns, window.end_ns, sorted(parts), window.counts, settings, lengths, unanswered, subsets)
     )
     stored_header, stored_body = _compress([header]), _compress(list(sections.values()))
     body_length = sum(lengths.values())
     _check_sizes(PREFIX_BYTES + len(stored_header) + len(stored_body) + _CHECKSUM.size, len(header), body_length)
-    prefix = _PREFIX.pack(MAGIC, VERSION, len(stored_header), len(header), len(stored_body), body_length)
+    version = 2 if unanswered or subsets else 1
+    prefix = _PREFIX.pack(MAGIC, version, len(stored_header), len(header), len(stored_body), body_length)
     data = b"".join([prefix, stored_header, stored_body])
     return data + _CHECKSUM.pack(zlib.crc32(data))
 
@@ -93,8 +107,8 @@ def stored_length(start: bytes, limits: Limits = DEFAULT_LIMITS) -> int:
     if len(start) < PREFIX_BYTES:
         raise SnapshotError(f"cut short after {len(start)} bytes")
     _, version, stored_header, header, stored_body, body = _PREFIX.unpack_from(start)
-    if version != VERSION:
-        raise SnapshotError(f"has format version {version}, but this release reads only version {VERSION}")
+    if not 1 <= version <= VERSION:
+        raise SnapshotError(f"has format version {version}, but this release reads only up to version {VERSION}")
     length: int = PREFIX_BYTES + stored_header + stored_body + _CHECKSUM.size
     _check_sizes(length, header, body, limits)
     return length
@@ -110,13 +124,10 @@ def read_header(data: bytes, limits: Limits = DEFAULT_LIMITS) -> Header:
     end = length - _CHECKSUM.size
     if _CHECKSUM.unpack_from(data, end)[0] != zlib.crc32(memoryview(data)[:end]):
         raise SnapshotError("damaged: its checksum is wrong")
-    try:
-        header = _parse_header(_expand(data, PREFIX_BYTES, stored_header, header_length))
-    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
-        raise SnapshotError(f"its header is wrong: {error}") from None
+    header = _parse_header(_expand(data, PREFIX_BYTES, stored_header, header_length))
     if sum(header.sketches.values()) != body_length:
         raise SnapshotError("its header is wrong: the sketches' lengths do not add up")
-    spans: list[Header | Part] = [header, *header.parts]
+    spans: list[Header | Part | StoredSubset] = [header, *header.parts, *header.subsets]
     if not all(span.start_ns <= span.end_ns <= MAX_TIME_NS for span in spans):
         raise SnapshotError("its header is wrong: a window's times are impossible")
     return header
@@ -124,30 +135,42 @@ def read_header(data: bytes, limits: Limits = DEFAULT_LIMITS) -> Header:
 
 def decode(data: bytes, limits: Limits = DEFAULT_LIMITS) -> Window:
     header = read_header(data, limits)
-    settings = header.sketch_settings()
     _, _, stored_header, _, stored_body, body_length = _PREFIX.unpack_from(data)
     body = _expand(data, PREFIX_BYTES + stored_header, stored_body, body_length)
-    sketches: dict[str, Sketch] = {}
-    position, memory_left = 0, limits.memory_bytes
-    for name, length in header.sketches.items():
-        try:
-            sketches[name] = streamsketch.from_bytes(body[position : position + length], max_memory=memory_left)
-        except SketchError as error:
-            raise SnapshotError(f"the sketch {name!r}: {error}") from None
-        position += length
-        memory_left -= sketches[name].memory_bytes
-    return Window(
-        header.start_ns, header.end_ns, header.counts, MonitorSet(settings, sketches.get), frozenset(header.parts)
-    )
+    ends = dict(zip(header.sketches, accumulate(header.sketches.values()), strict=True))
+
+    def section_of(name: str) -> bytes | None:
+        return body[ends[name] - header.sketches[name] : ends[name]] if name in ends else None
+
+    reader, names = SketchReader(section_of, limits.memory_bytes), list(header.sketches)
+    own_names = [name for name in names if not re.match("[0-9]+:", name)]
+    monitors = load_monitors(header.settings, header.unanswered, own_names, "", reader)
+    window = Window(header.start_ns, header.end_ns, header.counts, monitors, frozenset(header.parts))
+    for index, stored in enumerate(header.subsets):
+        settings, unanswered = _free_form("settings", stored.settings), _free_form("unanswered", stored.unanswered)
+        monitors = load_monitors(settings, unanswered, names, f"{index}:", reader)
+        window.subsets += (Subset(frozenset(stored.sensors), stored.start_ns, stored.end_ns, stored.counts, monitors),)
+    return window
 
 
 def _parse_header(text: bytes) -> Header:
-    fields = msgspec.structs.asdict(msgspec.json.decode(text, type=_UnparsedHeader))
-    for name in ("settings", "sketches"):
-        if len(fields[name]) > MAX_FREE_FORM_BYTES:
-            raise SnapshotError(f"its header's {name} are over the limit of {format_size(MAX_FREE_FORM_BYTES)}")
-        fields[name] = msgspec.json.decode(fields[name], type=Header.__annotations__[name])
+    fields = msgspec.structs.asdict(_parse_json(text, _UnparsedHeader))
+    for name in ("settings", "sketches", "unanswered"):
+        fields[name] = _free_form(name, fields[name])
     return Header(**fields)
+
+
+def _free_form(field: str, text: msgspec.Raw) -> Any:
+    if len(text) > MAX_FREE_FORM_BYTES:
+        raise SnapshotError(f"its header's {field} are over the limit of {format_size(MAX_FREE_FORM_BYTES)}")
+    return _parse_json(text, Header.__annotations__[field])
+
+
+def _parse_json(text: bytes | msgspec.Raw, kind: Any) -> Any:
+    try:
+        return msgspec.json.decode(text, type=kind)
+    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
+        raise SnapshotError(f"its header is wrong: {error}") from None
 
 
 def _check_sizes(stored: int, header: int, body: int, limits: Limits = DEFAULT_LIMITS) -> None:

@@ -14,6 +14,7 @@ from sketchmon.monitors.monitor_set import MonitorSet, SketchSettings
 from sketchmon.windows.counts import PARTIAL, Counts
 from sketchmon.windows.second_summaries import Seconds, SecondSummary, SummaryPlan
 from sketchmon.windows.timeline import Edge, Event, Placed, Timeline
+from sketchmon.windows.trail import Trail
 from sketchmon.windows.window import Origin, Window
 from streamsketch import SketchError
 
@@ -36,6 +37,7 @@ class Rotation:
         self._seconds = Seconds(plan or SummaryPlan(), self._add_handshakes)
         self._feed: Feed | None = None
         self._counts = Counts()
+        self._trail = Trail()
         self._time_range_ns: tuple[int, int] | None = None
         self._latest_ns = 0  # of the last update that was fed
         self._damaged_ns: list[int] = []
@@ -97,6 +99,7 @@ class Rotation:
         self._timeline = self._timeline and Timeline(self._length_ns)
         self._seconds = Seconds(self._seconds.plan, self._add_handshakes)
         self._feed, self._counts, self._time_range_ns, self._damaged_ns = None, Counts(), None, []
+        self._trail = Trail()
 
     def count(self, counts: Counts) -> None:
         """Add to the open window what no update shows, such as drops."""
@@ -152,6 +155,7 @@ class Rotation:
         with _as_our_error():
             self._open_feed(piece.start_ns).add(timed)
         counts = Counts.of(updates, piece.late, self._config.capture.sampling_rate)
+        self._trail = self._trail.followed_by(updates, self._counts)
         self._counts += counts
         # To Prometheus a counter that falls has been reset, so the totals leave deletions out.
         self.totals += Counts.of(updates.additions()) if updates.has_deletions else counts
@@ -167,9 +171,10 @@ class Rotation:
         if self._seconds.tracker:
             self._add_handshakes(self._seconds.tracker.report(end_ns))
         self._steps_back += start_ns <= self._last_start_ns
-        origin = Origin(self._config.sensor, (self._steps_back, *time_range))
+        origin = Origin(self._config.sensor, (self._steps_back, *time_range), self._trail, self._length_ns)
         window = Window(start_ns, end_ns, self._counts, monitors, origin)
         self._feed, self._counts, self._time_range_ns, self._last_start_ns = None, Counts(), None, start_ns
+        self._trail = Trail()
         return window
 
 

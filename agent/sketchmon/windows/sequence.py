@@ -4,7 +4,6 @@ from collections import deque
 from collections.abc import Iterator
 
 from sketchmon.config.window import WindowSettings
-from sketchmon.errors import SnapshotError
 from sketchmon.monitors.monitor_set import MonitorSet
 from sketchmon.windows.counts import PARTIAL
 from sketchmon.windows.window import Window
@@ -34,15 +33,13 @@ class WindowSequence:
         """The monitors of the window that ended as this one began; empty ones if the link was silent then."""
         ended = [(end_ns, monitors) for end_ns, monitors in self._earlier if end_ns <= window.start_ns]
         end_ns, monitors = ended[-1] if ended else (0, None)
-        if monitors is None or not _can_merge(monitors, window.monitors):
+        if monitors is None:
             return None
         return monitors if end_ns == window.start_ns else MonitorSet(window.monitors.settings)
 
     def _slide(self, step: Window) -> Iterator[Window]:
-        if self._steps and (
-            step.start_ns < self._steps[-1].end_ns or not _can_merge(self._steps[-1].monitors, step.monitors)
-        ):
-            self._steps.clear()  # the clock went back, or the sketches changed
+        if self._steps and step.start_ns < self._steps[-1].end_ns:
+            self._steps.clear()  # the clock went back
         if not self._steps:
             self._first_ns = step.start_ns
         else:  # windows that end in a silence still hold the packets from before it
@@ -60,16 +57,8 @@ class WindowSequence:
         window = first.copy()
         for step in others:
             window.merge(step)
-        window.monitors.compact()
+        window.compact()
         window.start_ns, window.end_ns = max(start_ns, 0), end_ns
         if start_ns < (self._first_ns or 0):
             window.counts += PARTIAL
         return window
-
-
-def _can_merge(first: MonitorSet, second: MonitorSet) -> bool:
-    try:
-        first.check_compatible(second)
-    except SnapshotError:
-        return False
-    return True

@@ -1,52 +1,52 @@
 """A closed window."""
 
 import builtins
+from collections.abc import Iterable
 from datetime import datetime
-from typing import Annotated, NamedTuple, Self, TypeVar
+from typing import NamedTuple, Self, TypeVar
 
 import msgspec
 from msgspec.structs import asdict, replace
 
-from sketchmon.config.settings import MAX_SENSOR_LENGTH
-from sketchmon.config.window import SECOND_NS
 from sketchmon.errors import SnapshotError
+from sketchmon.monitors.combining import combined
 from sketchmon.monitors.monitor import Json, ReportScope
 from sketchmon.monitors.monitor_set import MonitorSet
 from sketchmon.monitors.report_fields import Weight
 from sketchmon.windows.alert import Alert
 from sketchmon.windows.counts import Counts, Quality
 from sketchmon.windows.fingerprint import fingerprint
+from sketchmon.windows.parts import Holdings
+from sketchmon.windows.parts import Part as Part
+from sketchmon.windows.subsets import Subset, joined_span, regrouped
 from sketchmon.windows.times import time_text, to_datetime
+from sketchmon.windows.trail import Trail
 from streamsketch import Figure, KeyFigure
 
-Time = Annotated[int, msgspec.Meta(ge=0)]
 C = TypeVar("C", Counts, Quality)
-
-
-class Part(msgspec.Struct, frozen=True, order=True, array_like=True, omit_defaults=True):
-    """One sensor's one window: the unit that counts once, however often and by whatever route it arrives."""
-
-    start_ns: Time
-    end_ns: Time
-    sensor: Annotated[str, msgspec.Meta(min_length=1, max_length=MAX_SENSOR_LENGTH)]
-    id: Annotated[str, msgspec.Meta(pattern=r"^[0-9a-f]{32}\Z")]
-    partial: bool = False  # so that a window is whole again once its partial parts are subtracted
-
-    @property
-    def is_whole(self) -> bool:
-        """Not a piece that `--window all` made, nor one that a reload cut, which may rightly overlap others."""
-        length = self.end_ns - self.start_ns
-        return not self.partial and length >= SECOND_NS and length % SECOND_NS == self.start_ns % length == 0
-
-    def __str__(self) -> str:
-        return f"the window from {time_text(self.start_ns)} of {self.sensor!r}"
 
 
 class Origin(NamedTuple):
     """Where a window that was just closed comes from."""
 
     sensor: str
-    marks: tuple[int, ...]  # what tells it from another window with the same times and the same traffic
+    # What tells it from another window with the same times and the same traffic: how often the clock has gone back,
+    # and the times of its earliest and latest packets.
+    marks: tuple[int, ...]
+    trail: Trail = Trail()
+    length_ns: int = 0  # of the sensor's windows; 0 if the whole input is one
+
+    def part(self, window: "Window", sections: Iterable[builtins.bytes]) -> Part:
+        """`sections` are the bytes of the window's sketches."""
+        heading = msgspec.json.encode([window.start_ns, window.end_ns, (self.sensor, self.marks), window.counts])
+        part = Part(
+            window.start_ns, window.end_ns, self.sensor, fingerprint(heading, *sections), window.quality.partial
+        )
+        if not self.trail.notes:
+            return part
+        steps_back, first_ns, last_ns = self.marks
+        trail, ending = self.trail.digests((steps_back, self.length_ns), window.counts)
+        return replace(part, trail=trail, ending=ending, packets=window.packets, first_ns=first_ns, last_ns=last_ns)
 
 
 class Window:
@@ -57,7 +57,8 @@ class Window:
     ) -> None:
         self.start_ns, self.end_ns = start_ns, end_ns
         self.counts = counts
-        self.monitors = monitors
+        self.monitors = monitors  # of all its traffic
+        self.subsets: tuple[Subset, ...] = ()  # where its parts' settings differ too much to merge in full
         self.before: MonitorSet | None = None  # the previous window's, which changes are measured against
         self.alerts: list[Alert] = []  # that began or ended in this window
         self.active_alerts: list[Alert] = []  # that were firing at its end
@@ -93,46 +94,62 @@ class Window:
         return self.counts.quality
 
     def top(self, dimension: str, weight: Weight = "bytes", count: int = 10) -> list[KeyFigure]:
+        self._require("top", dimension)
         return self.monitors.top.top(dimension, weight, count)
 
     def distinct(self, dimension: str) -> Figure:
+        self._require("distinct", dimension)
         return self.monitors.distinct.distinct(dimension)
 
     def entropy(self, dimension: str) -> Figure:
+        self._require("entropy", dimension)
         return self.monitors.entropy.entropy(dimension)
 
     def spreaders(self, kind: str, count: int = 10) -> list[KeyFigure]:
+        self._require("spreaders", kind)
         return self.monitors.spreaders.widest(kind, count)
 
     def probes(self, kind: str, count: int = 10) -> list[KeyFigure]:
+        self._require("probes", kind)
         return self.monitors.probes.widest(kind, count)
 
     def half_open(self, dimension: str = "dst_ip", count: int = 10) -> list[KeyFigure]:
+        self._require("half_open", dimension)
         return self.monitors.half_open.half_open(dimension, count, self.spans_edges)
 
     def prefixes(self, dimension: str, weight: Weight = "bytes", count: int = 10) -> list[KeyFigure]:
         """Each figure leaves out the heavy hosts and prefixes inside its own."""
+        self._require("prefixes", dimension)
         found = self.monitors.prefixes.prefixes(dimension, weight, count)
         return [KeyFigure(prefix.network, *prefix.discounted) for prefix in found]
 
     def changes(self, dimension: str, weight: Weight = "bytes", count: int = 10) -> list[KeyFigure]:
         """Against the previous window, up or down; none in the first."""
+        self._require("changes", dimension)
         return self.monitors.changes.changes(self.before.changes if self.before else None, dimension, weight, count)
 
     def distance(self, dimension: str, weight: Weight = "bytes") -> Figure | None:
         """The ℓ2 distance from the previous window; None in the first."""
+        self._require("distance", dimension)
         if self.monitors.distance is None:
             raise KeyError("distances are not kept in this window; see the setting monitors.distance")
         return self.monitors.distance.distance(self.before.distance if self.before else None, dimension, weight)
 
+    def _require(self, field: str, name: str) -> None:
+        if reason := self.monitors.unanswered.get(f"{field}.{name}"):
+            raise KeyError(f"this window has no {field}.{name}: {reason}")
+
     def report(self, top: int = 10) -> Json:
         """All figures, as `--format json` prints them, with up to `top` keys in each list."""
+        scope = ReportScope(top, self.spans_edges, self.before)
+        subsets = [subset.report(self.monitors, scope) for subset in self.subsets]
         return {
             "start": time_text(self.start_ns),
             "end": time_text(self.end_ns),
             "sensors": self.sensors,
             **msgspec.to_builtins(self.counts),
-            **self.monitors.report(ReportScope(top, self.spans_edges, self.before)),
+            **self.monitors.report(scope),
+            **({"subsets": subsets} if subsets else {}),
             "alerts": [alert.report() for alert in self.alerts],
             "active_alerts": [alert.report() for alert in self.active_alerts],
         }
@@ -158,36 +175,73 @@ class Window:
         """
         sections = {name: sketch.to_bytes() for name, sketch in self.monitors.sketches.items()}
         if isinstance(self._source, Origin):
-            heading = msgspec.json.encode([self.start_ns, self.end_ns, self._source, self.counts])
-            identity = fingerprint(heading, *sections.values())
-            part = Part(self.start_ns, self.end_ns, self._source.sensor, identity, self.quality.partial)
-            self._source = frozenset([part])
+            self._source = frozenset([self._source.part(self, sections.values())])
         return self._source, sections
 
     def copy(self) -> "Window":
-        twin = Window(self.start_ns, self.end_ns, self.counts, self.monitors.copy(), self.parts)
-        twin._lacks_parts = self._lacks_parts
+        twin = self.restated()
+        twin.monitors, twin._lacks_parts = self.monitors.copy(), self._lacks_parts
+        return twin
+
+    def restated(
+        self, span: tuple[int, int] | None = None, counts: Counts | None = None, parts: frozenset[Part] | None = None
+    ) -> "Window":
+        """A window that shares this one's sketches, under other times, counts or parts. It has no alerts yet."""
+        start_ns, end_ns = span or (self.start_ns, self.end_ns)
+        twin = Window(start_ns, end_ns, counts or self.counts, self.monitors, self.parts if parts is None else parts)
+        twin.subsets = self.subsets
         return twin
 
     def merge(self, other: "Window") -> Self:
-        """Take in another window, unless it is already in this one. Raises SnapshotError if only some of it is."""
+        """Take in another window's traffic, and return this one. Traffic that both hold counts once.
+
+        The settings of the two may differ. Totals always merge, and each monitor as far as both have it, at the
+        coarser accuracy; the report then has the rest under `unanswered` and `subsets`. Raises SnapshotError, with
+        nothing changed, if each holds only some of the other's parts, or a total would overflow.
+        """
         ours, theirs = self.parts, other.parts
-        if theirs <= ours:
+        sensors = {part.sensor for part in theirs}
+        held_by_us, held_by_them = Holdings.of(part for part in ours if part.sensor in sensors), Holdings.of(theirs)
+        if all(map(held_by_us.holder, theirs)):
             return self
         lacks_parts = self._is_partial_beyond_parts or other._is_partial_beyond_parts
-        if ours < theirs:
-            self.monitors.check_compatible(other.monitors)
-            self.monitors, self.counts = other.monitors.copy(), other.counts
-        elif shared := ours & theirs:
+        if all(map(held_by_them.holder, ours)):
+            self.monitors, self.subsets, self.counts = other.monitors.copy(), other.subsets, other.counts
+            parts = theirs
+        elif shared := [*filter(held_by_us.sharer, theirs), *filter(held_by_them.sharer, held_by_us.holders)]:
             raise SnapshotError(f"both hold {min(shared)} among other parts, so it would count twice")
         else:
-            self.monitors.merge(other.monitors)
-            self.counts += other.counts
-        # A run without packets has no time of its own.
-        spans = [(window.start_ns, window.end_ns) for window in (self, other) if window.end_ns] or [(0, 0)]
-        self.start_ns, self.end_ns = min(start for start, _ in spans), max(end for _, end in spans)
-        self._source, self._lacks_parts = ours | theirs, lacks_parts
+            parts = ours | theirs
+            self.add_traffic(other)
+        self.start_ns, self.end_ns = joined_span((window.start_ns, window.end_ns) for window in (self, other))
+        self._source, self._lacks_parts = parts, lacks_parts
         return self
+
+    def add_traffic(self, other: "Window") -> None:
+        """The counts and sketches of `merge`, for a caller that knows the two to share no part, and lists the parts."""
+        if not (self.subsets or other.subsets) and self.monitors.matches(other.monitors):
+            self.monitors.merge(other.monitors)
+        else:
+            whole = combined(self.monitors, other.monitors)
+            answers = whole.answers().keys()
+            if (
+                self.subsets
+                or other.subsets
+                or not self.monitors.answers().keys() == answers == other.monitors.answers().keys()
+            ):
+                self.subsets = regrouped([*self._as_subsets(), *other._as_subsets()])
+            self.monitors = whole
+        self.counts += other.counts
+
+    def compact(self) -> None:
+        """Free what only further updates and merges would need."""
+        for monitors in (self.monitors, *(subset.monitors for subset in self.subsets)):
+            monitors.compact()
+
+    def _as_subsets(self) -> tuple[Subset, ...]:
+        if self.subsets:
+            return self.subsets
+        return (Subset(frozenset(self.sensors), self.start_ns, self.end_ns, self.counts, self.monitors.copy()),)
 
     def subtract(self, other: "Window") -> Self:
         """Take away another window's traffic. Needs `model: turnstile`, or raises SnapshotError and changes nothing.
@@ -195,22 +249,25 @@ class Window:
         If the other was merged into this one, what is left is the rest, exactly. Otherwise it is a difference, which
         can be negative, and its parts get new identities so that no merge takes it for the window that it came from.
         """
+        if self.subsets or other.subsets:
+            raise SnapshotError("a window whose parts were made with different settings cannot subtract")
         ours, theirs = self.parts, other.parts
         if theirs < ours:
             left = ours - theirs
             partial = self._is_partial_beyond_parts or any(part.partial for part in left)
-            spans = [(part.start_ns, part.end_ns) for part in left if part.end_ns] or [(0, 0)]
+            spans = [(part.start_ns, part.end_ns) for part in left]
         else:
             partial = self.quality.partial or other.quality.partial
             taken = "".join(sorted(part.id for part in theirs))
             left = frozenset(
-                replace(part, id=fingerprint(f"{part.id}-{taken}".encode()), partial=partial) for part in ours
+                Part(part.start_ns, part.end_ns, part.sensor, fingerprint(f"{part.id}-{taken}".encode()), partial)
+                for part in ours
             )
             spans = [(self.start_ns, self.end_ns)]
         self.monitors.subtract(other.monitors)
         quality = replace(_less(self.quality, other.quality), partial=partial)
         self.counts = replace(_less(self.counts, other.counts), quality=quality)
-        self.start_ns, self.end_ns = min(start for start, _ in spans), max(end for _, end in spans)
+        self.start_ns, self.end_ns = joined_span(spans)
         self._source = left
         return self
 

@@ -41,6 +41,7 @@ class _Frame(msgspec.Struct):
     distinct: dict[str, _Figure] = {}
     entropy: dict[str, _Figure] = {}
     spreaders: dict[str, list[_Figure]] = {}
+    unanswered: dict[str, str] = {}
     alerts: list[_Alert] = []
     active_alerts: list[_Alert] = []
 

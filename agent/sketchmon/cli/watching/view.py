@@ -7,7 +7,7 @@ from rich.text import Text
 from sketchmon.cli.watching.feeds import ViewFeed
 from sketchmon.monitors.monitor import Json
 from sketchmon.reports.names import names_text
-from sketchmon.reports.shortfalls import shortfalls
+from sketchmon.reports.shortfalls import shortfalls, unanswered
 from sketchmon.reports.table import FORMS, sensors_text, span_text
 from sketchmon.reports.units import bits_text, count_text, figure_text, printable, scaled_text
 
@@ -73,6 +73,7 @@ class View:
             yield self._trend(f"distinct  {chosen:<8} {figure_text(figure)}", values)
         if reasons := shortfalls(frame):
             yield _line(f"INCOMPLETE  {'; '.join(reasons)}", "bold yellow")
+        yield from (_line(f"NO  {text}", "yellow") for text in unanswered(frame)[:2])
 
     def _trend(self, label: str, values: Sequence[float]) -> Text:
         scale = (len(self._blocks) - 1) / (max(values) if max(values) > 0 else 1)

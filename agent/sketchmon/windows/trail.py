@@ -1,0 +1,48 @@
+"""A short record of a window's updates, by which a second reading of the same capture is recognised.
+
+The sketches cannot show that: they differ if the capture has grown in between, or the settings have changed. So a
+window notes its 1st, 2nd, 4th, 8th... update, each with the totals up to it. The notes of a shorter reading are the
+beginning of a longer one's, whatever the batches were.
+"""
+
+import struct
+from typing import NamedTuple
+
+from sketchmon.flows.updates import FlowUpdates
+from sketchmon.windows.counts import Counts
+from sketchmon.windows.fingerprint import fingerprint
+
+_FIRST_DIGITS, _LATER_DIGITS, _ENDING_DIGITS = 12, 4, 8
+
+
+class Trail(NamedTuple):
+    updates: int = 0
+    notes: tuple[bytes, ...] = ()
+    last: bytes = b""  # the latest update
+    has_deletions: bool = False  # then a longer reading does not hold a shorter one
+
+    def followed_by(self, batch: FlowUpdates, before: Counts) -> "Trail":
+        """`before` are the window's counts without the batch, which is not empty."""
+        notes = self.notes
+        while (row := 2 ** len(notes) - 1 - self.updates) < len(batch):
+            packets, octets = (
+                before.packets + int(batch.packets[:row].sum()),
+                before.bytes + int(batch.bytes[:row].sum()),
+            )
+            notes += (b"%d %d %b" % (packets, octets, _row_bytes(batch, row)),)
+        return Trail(self.updates + len(batch), notes, _row_bytes(batch, -1), self.has_deletions or batch.has_deletions)
+
+    def digests(self, context: object, counts: Counts) -> tuple[str, str]:
+        """`Part.trail` and `Part.ending`. Readings in another `context`, such as a window length, never match."""
+        if self.has_deletions or not self.notes:
+            return "", ""
+        trail, digest = "", repr(context)
+        for note in self.notes:
+            digest = fingerprint(digest.encode(), note)
+            trail += digest[: _LATER_DIGITS if trail else _FIRST_DIGITS]
+        return trail, fingerprint(b"%d %b" % (counts.bytes, self.last))[:_ENDING_DIGITS]
+
+
+def _row_bytes(batch: FlowUpdates, row: int) -> bytes:
+    numbers = struct.pack("<3q", batch.times_ns[row], batch.packets[row], batch.bytes[row])
+    return numbers + bytes(batch.words[row].data)
