@@ -28,6 +28,11 @@ class Alert:
     window_ns: tuple[int, int]  # the start and end of what that check looked at
     traffic: Json = field(default_factory=dict)  # what is known of the packets behind it
     explained_by: tuple[str, ...] = ()  # other rules that were firing as it began; it is then not sent out
+    sensors: tuple[str, ...] = ()  # in a merged window, those whose traffic it is about
+    # Of a flood. They follow the incident for as long as it lasts; docs/alerts.md describes each.
+    peak: Json | None = None  # packets_per_second, bits_per_second
+    vectors: tuple[Json, ...] = ()  # name, protocol, src_port, dst_port, share
+    filter: Json | None = None  # bpf, nftables, flowspec, catches, collateral, separable
     source: Prefix | None = None
     destination: Prefix | None = None
     # What outputs save for an incident, by kind. All the alerts of one incident share this one dictionary.
@@ -47,4 +52,8 @@ class Alert:
             "window": dict(zip(("start", "end"), map(time_text, self.window_ns), strict=True)),
             "traffic": self.traffic,
             "explained_by": list(self.explained_by),
+            "sensors": list(self.sensors),
+            "peak": self.peak,
+            "vectors": list(self.vectors),
+            "filter": self.filter,
         }
