@@ -14,7 +14,8 @@ from sketchmon.errors import SketchmonError
 from sketchmon.metrics.metrics import Metric, Sample
 from sketchmon.metrics.window_metrics import total_samples
 from sketchmon.monitors.monitor import Json
-from sketchmon.outputs.publisher import ALERT, ALERTS_FIRED, alert_samples, no_alerts
+from sketchmon.outputs.alert_metrics import ALERT, ALERT_VECTOR, alert_samples
+from sketchmon.outputs.publisher import ALERTS_FIRED, no_alerts
 from sketchmon.web.state import WINDOWS, window_samples
 from sketchmon.windows.counts import Counts
 from sketchmon.windows.window import Window
@@ -99,10 +100,11 @@ class OpenMetricsHistory:
         """An alert shows as firing if it did at any time in the window, and then as 0: blocks mark nothing stale."""
         fired = Counter(alert.rule for alert in window.alerts if alert.state == "firing")
         yield from (ALERTS_FIRED(fired[rule], rule=rule) for rule in self._rules)
-        began = [alert for alert in window.alerts if alert.state == "firing"]
-        seen = {(alert.rule, alert.key): alert for alert in (*began, *window.active_alerts)}.values()
+        # A flood's end counts too, since its peak may have come after the previous window.
+        changed = [alert for alert in window.alerts if alert.state == "firing" or alert.peak]
+        seen = {(alert.rule, alert.key): alert for alert in (*changed, *window.active_alerts)}.values()
         samples = [sample for alert in seen for sample in alert_samples(alert)]
-        firing = {_labels_text(sample.labels): sample for sample in samples if sample.metric == ALERT}
+        firing = {_labels_text(sample.labels): sample for sample in samples if sample.metric in (ALERT, ALERT_VECTOR)}
         yield from samples
         yield from (sample._replace(value=0) for labels, sample in self._firing.items() if labels not in firing)
         self._firing = firing

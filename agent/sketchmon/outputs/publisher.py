@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from sketchmon.alerts.engine import AlertEngine
 from sketchmon.config import Config
 from sketchmon.metrics.metrics import Metric, Sample
+from sketchmon.outputs.alert_metrics import alert_samples
 from sketchmon.windows.alert import Alert
 from sketchmon.windows.second_summaries import SecondSummary
 from sketchmon.windows.sequence import WindowSequence
@@ -16,8 +17,6 @@ if TYPE_CHECKING:
     from sketchmon.web.history import WindowHistory
     from sketchmon.web.state import State
 
-ALERT = Metric("sketchmon_alert", "1 for each alert that is firing.")
-ALERT_VALUE = Metric("sketchmon_alert_value", "The figure behind a firing alert.")
 ALERTS_FIRED = Metric("sketchmon_alerts_fired_total", "Alerts that began.")
 ALERT_OVERFLOW = Metric("sketchmon_alert_overflow_total", "Checks of a key that broke a rule but found no room.")
 
@@ -92,12 +91,6 @@ class Publisher:
         for rule, count in self._fired.items():
             yield ALERTS_FIRED(count, rule=rule)
         yield ALERT_OVERFLOW(self.overflow)
-
-
-def alert_samples(alert: Alert) -> Iterator[Sample]:
-    """Of one that is firing."""
-    yield ALERT(1, rule=alert.rule, key=alert.key, severity=alert.severity, explained_by=",".join(alert.explained_by))
-    yield ALERT_VALUE(alert.value, rule=alert.rule, key=alert.key)
 
 
 def no_alerts(config: Config) -> dict[str, int]:
