@@ -35,6 +35,8 @@ PROGRAMS = {
     "ip": Program(("iproute2",)),
     "nats-server": Program(("nats-server",)),
     "systemd-analyze": Program(("systemd",)),
+    "nft": Program(("nftables",)),
+    "bird": Program(("bird2",)),
     "pmacctd": Program(("pmacct",), by_default=False),
     "nfpcapd": Program(("nfdump",), by_default=False),
     "chromium": Program(("chromium",), folders=("usr/lib/chromium",)),
