@@ -1,5 +1,7 @@
 """The loop over a block's frames: the short cut where it applies, and a walk by layers for the rest."""
 
+import numpy as np
+
 from libc.stdint cimport int64_t, uint8_t, uint16_t, uint32_t, uint64_t
 from libc.string cimport memcpy, memset
 
@@ -11,9 +13,10 @@ from sketchmon.decode._ethernet cimport (
     decode_ppp,
     decode_pppoe,
 )
+from sketchmon.decode._fragments cimport CACHE_ENTRIES
 from sketchmon.decode._internet cimport decode_ip, decode_ipv6, decode_transport
 from sketchmon.decode._links cimport decode_link
-from sketchmon.decode._packet cimport DETAILS, KEY_WORDS, NO_VLAN, Packet, Step, vlan_bits
+from sketchmon.decode._packet cimport DETAILS, KEY_WORDS, NO_VLAN, FirstFragment, Packet, Step, vlan_bits
 from sketchmon.decode._plain cimport Frames, Transport, decode_plain_run, list_transports
 from sketchmon.decode._tunnels cimport GENEVE, GTPU, VXLAN, decode_tunnel
 from sketchmon.decode._wifi cimport decode_radiotap, decode_wifi
@@ -22,6 +25,8 @@ from sketchmon.decode._wifi cimport decode_radiotap, decode_wifi
 cdef enum:
     MAX_STEPS = 64
     LINK_TYPES = 65536
+
+FRAGMENT_CACHE_WORDS = CACHE_ENTRIES * sizeof(FirstFragment) // sizeof(uint64_t)
 
 
 cdef Step decode_layers(Packet* packet, int64_t* unknown_links) noexcept nogil:
@@ -67,18 +72,31 @@ cdef Step decode_layers(Packet* packet, int64_t* unknown_links) noexcept nogil:
     return Step.MALFORMED if packet.is_malformed else step
 
 
-cdef void decode_frames(
-    const Frames* frames, unsigned tunnels, uint64_t* keys, uint8_t* statuses, int64_t* unknown_links
+cdef struct Fragments:
+    FirstFragment* cache
+    const int64_t* times_ns  # of each frame
+    uint64_t* column  # zeros, of which only the rows of fragments are written
+
+
+cdef bint decode_frames(
+    const Frames* frames,
+    unsigned tunnels,
+    uint64_t* keys,
+    uint8_t* statuses,
+    int64_t* unknown_links,
+    const Fragments* fragments,
 ) noexcept nogil:
+    """Returns whether any frame was a fragment."""
     cdef Transport transports[256]
     cdef Py_ssize_t row = 0
     cdef Packet packet
+    cdef bint has_fragments = False
     list_transports(transports, udp_is_plain=not tunnels & (VXLAN | GENEVE | GTPU))
     memset(statuses, Step.OK, frames.count)
     while True:
         row = decode_plain_run(frames, row, transports, keys)
         if row == frames.count:
-            return
+            return has_fragments
         packet = Packet(
             at=frames.data + frames.offsets[row],
             captured=frames.captured_lengths[row],
@@ -91,8 +109,15 @@ cdef void decode_frames(
             tunnels=tunnels,
             is_fragment=False,
             is_malformed=False,
+            time_ns=fragments.times_ns + row,
+            first_fragments=fragments.cache,
+            awaiting_ports=NULL,
+            fragment=0,
         )
         statuses[row] = decode_layers(&packet, unknown_links)
+        if packet.fragment:
+            fragments.column[row] = packet.fragment
+            has_fragments = True
         row += 1
 
 
@@ -115,12 +140,15 @@ cdef void widen(const uint32_t* narrow, int64_t* wide, Py_ssize_t count) noexcep
 cdef class ColumnWriter:
     """Decodes frames into one set of packet columns."""
 
-    cdef uint64_t[::1] key_words
+    cdef uint64_t[::1] key_words, fragment_cache, fragments
     cdef int64_t[::1] times_ns, lengths, unknown_links
     cdef uint8_t[::1] statuses
     cdef unsigned tunnels
+    cdef bint has_fragments
 
-    def __cinit__(self, columns, unsigned tunnels, int64_t[::1] unknown_links not None):
+    def __cinit__(
+        self, columns, unsigned tunnels, int64_t[::1] unknown_links not None, uint64_t[::1] fragment_cache not None
+    ):
         self.key_words = columns.keys.view("u8")
         self.times_ns, self.lengths, self.statuses = columns.times_ns, columns.lengths, columns.statuses
         self.tunnels, self.unknown_links = tunnels, unknown_links
@@ -129,6 +157,19 @@ cdef class ColumnWriter:
             raise ValueError("the packet columns differ in length")
         if unknown_links.shape[0] != LINK_TYPES:
             raise ValueError("there must be a counter for each link type")
+        if fragment_cache.shape[0] != FRAGMENT_CACHE_WORDS:
+            raise ValueError("the cache of first fragments has the wrong size")
+        self.fragment_cache, self.fragments = fragment_cache, np.zeros(rows, np.uint64)
+
+    def take_fragments(self, Py_ssize_t rows):
+        """End a batch of `rows` rows, and return its column of fragments, or None if it has none."""
+        if not self.has_fragments:
+            return None
+        written = np.asarray(self.fragments)[:rows]
+        column = written.copy()
+        written.fill(0)
+        self.has_fragments = False
+        return column
 
     def write(self, block, Py_ssize_t first, Py_ssize_t into):
         """Decode the frames from `first` on into the rows from `into` on, until either ends. Returns how many."""
@@ -148,10 +189,13 @@ cdef class ColumnWriter:
             return 0
         cdef Frames rows = Frames(&data[0], &offsets[first], &captured[first], &original[first], &links[first], count)
         cdef uint64_t* keys = &self.key_words[into * KEY_WORDS]
+        cdef FirstFragment* cache = <FirstFragment*>&self.fragment_cache[0]
+        cdef Fragments fragments = Fragments(cache, &times_ns[first], &self.fragments[into])
         with nogil:
             if not lie_within(&rows, data.shape[0]):
                 raise ValueError("a frame lies outside its block's buffer")
             memcpy(&self.times_ns[into], &times_ns[first], count * sizeof(int64_t))
             widen(rows.original_lengths, &self.lengths[into], count)
-            decode_frames(&rows, self.tunnels, keys, &self.statuses[into], &self.unknown_links[0])
+            if decode_frames(&rows, self.tunnels, keys, &self.statuses[into], &self.unknown_links[0], &fragments):
+                self.has_fragments = True
         return count

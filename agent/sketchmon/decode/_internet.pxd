@@ -2,7 +2,8 @@
 
 from libc.stdint cimport uint8_t, uint64_t
 
-from sketchmon.capture._bytes cimport big16, little16, little32
+from sketchmon.capture._bytes cimport big16, big32, little16, little32, unlikely
+from sketchmon.decode._fragments cimport note_first_fragment, tie_later_fragment
 from sketchmon.decode._packet cimport (
     DETAILS,
     HAS_PORTS_BIT,
@@ -51,9 +52,11 @@ cdef inline Step decode_ip(Packet* packet) noexcept nogil:
     set_protocol(packet, header[9])
     if length:  # segmentation offload leaves it zero
         end_after(packet, length)
-    if big16(header + 6) & 0x1FFF:  # a later fragment
-        return Step.OK
-    packet.is_fragment |= header[6] >> 5 & 1
+    if unlikely(big16(header + 6) & 0x3FFF):  # the More Fragments flag, and the offset
+        if big16(header + 6) & 0x1FFF:
+            tie_later_fragment(packet, big16(header + 4))
+            return Step.OK
+        note_first_fragment(packet, big16(header + 4))
     return skip(packet, size, Step.TRANSPORT)
 
 
@@ -77,9 +80,11 @@ cdef inline Step decode_ipv6(Packet* packet) noexcept nogil:
         header, kind = packet.at, packet.protocol
         set_protocol(packet, header[0])
         if kind == 44:
-            if big16(header + 2) >> 3:  # a later fragment
+            if big16(header + 2) >> 3:  # the offset
+                tie_later_fragment(packet, big32(header + 4))
                 return Step.OK
-            packet.is_fragment |= header[3] & 1
+            if header[3] & 1:  # without the More flag either, it is an atomic fragment, which is whole (RFC 6946)
+                note_first_fragment(packet, big32(header + 4))
             size = 8
         else:
             size = 8 + header[1] * (4 if kind == 51 else 8)  # the authentication header counts in words
@@ -93,6 +98,11 @@ cdef inline Step decode_transport(Packet* packet) noexcept nogil:
     cdef const uint8_t* header = packet.at
     cdef unsigned protocol = packet.protocol
     cdef Py_ssize_t length
+    if unlikely(packet.awaiting_ports != NULL):
+        # Now, and only once: a packet inside a tunnel will put its own ports in the key.
+        if protocol in (TCP, UDP, SCTP) and packet.captured >= 4:
+            packet.awaiting_ports.ports = little32(header)
+        packet.awaiting_ports = NULL
     if protocol == ICMP or protocol == ICMPV6:
         if packet.captured >= 2:
             packet.key[DETAILS] |= <uint64_t>little16(header) << ICMP_BIT

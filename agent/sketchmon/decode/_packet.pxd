@@ -1,6 +1,6 @@
 """The state of decoding one frame, and the layout of its key."""
 
-from libc.stdint cimport uint8_t, uint64_t
+from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
 
 from sketchmon.capture._bytes cimport little32, little64, swap16, unlikely
 
@@ -50,6 +50,13 @@ cdef enum:
     VLAN_BIT = 48
 
 
+cdef struct FirstFragment:  # an entry of the cache in _fragments.pxd
+    uint64_t addresses[4]  # the first four words of the key
+    uint64_t datagram  # its protocol and identification
+    int64_t time_ns
+    uint32_t ports  # as in the key
+
+
 cdef struct Packet:
     const uint8_t* at
     Py_ssize_t captured  # bytes that may be read from `at` on
@@ -62,6 +69,10 @@ cdef struct Packet:
     unsigned tunnels  # a bit for each kind to open
     bint is_fragment  # so inner lengths may exceed what is here
     bint is_malformed  # but decoding could go on
+    const int64_t* time_ns
+    FirstFragment* first_fragments  # the cache
+    FirstFragment* awaiting_ports  # the entry that the latest IP header made, or NULL
+    uint64_t fragment  # the packet's value in PacketColumns.fragments
 
 
 cdef inline Step missing(const Packet* packet, Py_ssize_t size) noexcept nogil:

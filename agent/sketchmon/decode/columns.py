@@ -43,6 +43,20 @@ class Status(IntEnum):
     UNSUPPORTED = 3  # unknown link type, or nesting beyond the limit
 
 
+class Fragment(IntEnum):
+    """Which piece of an IP datagram a packet is."""
+
+    WHOLE = 0
+    FIRST = 1
+    LATER = 2  # it has no ports of its own, but its first fragment was seen, and those ports are known
+    ORPHAN = 3  # a later fragment whose first was not seen
+
+
+# A value in a column of fragments is `Fragment << FRAGMENT_SHIFT`. Below that, a LATER fragment has the ports of its
+# first, laid out as in the low half of the key's fifth word; they are zero if the first had none, as with ICMP.
+FRAGMENT_SHIFT = 32
+
+
 class PacketColumns(msgspec.Struct, frozen=True):
     """One row for each packet. The arrays are contiguous, and their producer reuses them for its next batch."""
 
@@ -50,6 +64,7 @@ class PacketColumns(msgspec.Struct, frozen=True):
     times_ns: NDArray[np.int64]  # since the epoch, never negative
     lengths: NDArray[np.int64]  # original length on the wire
     statuses: NDArray[np.uint8]  # Status
+    fragments: NDArray[np.uint64] | None = None  # see FRAGMENT_SHIFT; None if no packet is a fragment
 
     @classmethod
     def allocate(cls, count: int) -> Self:
@@ -68,10 +83,27 @@ class PacketColumns(msgspec.Struct, frozen=True):
             np.concatenate([batch.times_ns for batch in batches]),
             np.concatenate([batch.lengths for batch in batches]),
             np.concatenate([batch.statuses for batch in batches]),
+            join_fragments([(batch.fragments, len(batch)) for batch in batches]),
         )
 
     def __len__(self) -> int:
         return len(self.times_ns)
 
     def __getitem__(self, rows: slice | NDArray[Any]) -> Self:
-        return type(self)(self.keys[rows], self.times_ns[rows], self.lengths[rows], self.statuses[rows])
+        fragments = select_fragments(self.fragments, rows)
+        return type(self)(self.keys[rows], self.times_ns[rows], self.lengths[rows], self.statuses[rows], fragments)
+
+
+def select_fragments(column: NDArray[np.uint64] | None, rows: slice | NDArray[Any]) -> NDArray[np.uint64] | None:
+    """Some rows of a column of fragments, or None if none of them is a fragment."""
+    if column is None:
+        return None
+    selected = np.ascontiguousarray(column[rows])
+    return selected if selected.any() else None
+
+
+def join_fragments(parts: Sequence[tuple[NDArray[np.uint64] | None, int]]) -> NDArray[np.uint64] | None:
+    """The column of fragments for batches laid end to end, given each batch's own column and its length."""
+    if all(column is None for column, _ in parts):
+        return None
+    return np.concatenate([np.zeros(length, np.uint64) if column is None else column for column, length in parts])

@@ -2,10 +2,11 @@
 
 from collections.abc import Iterable, Iterator
 
+import msgspec
 import numpy as np
 
 from sketchmon.capture.frames import FrameBlock
-from sketchmon.decode._frames import ColumnWriter
+from sketchmon.decode._frames import FRAGMENT_CACHE_WORDS, ColumnWriter
 from sketchmon.decode.columns import PacketColumns
 from sketchmon.errors import ConfigError
 
@@ -15,7 +16,10 @@ MAX_REPORTED_LINK_TYPES = 16
 
 
 class Decoder:
-    """Gives every frame one row, whatever it holds. Inside the named tunnels, the innermost IP header is the key."""
+    """Gives every frame one row, whatever it holds. Inside the named tunnels, the innermost IP header is the key.
+
+    A decoder remembers recent first fragments from one call to the next, so give each stream of packets its own.
+    """
 
     def __init__(self, tunnels: Iterable[str] = (), batch_size: int = BATCH_SIZE) -> None:
         names = {tunnels} if isinstance(tunnels, str) else set(tunnels)
@@ -26,6 +30,7 @@ class Decoder:
         self._tunnels = sum(1 << TUNNELS.index(name) for name in names)
         self._batch_size = batch_size
         self._unknown_links = np.zeros(1 << 16, np.int64)
+        self._fragment_cache = np.zeros(FRAGMENT_CACHE_WORDS, np.uint64)
 
     @property
     def unsupported_link_types(self) -> dict[int, int]:
@@ -37,13 +42,13 @@ class Decoder:
     def decode(self, block: FrameBlock) -> PacketColumns:
         """New columns for one block, which are the caller's to keep."""
         columns = PacketColumns.allocate(len(block))
-        ColumnWriter(columns, self._tunnels, self._unknown_links).write(block, 0, 0)
-        return columns
+        writer = self._writer(columns)
+        return _end_batch(writer, columns, writer.write(block, 0, 0))
 
     def batches(self, blocks: Iterable[FrameBlock]) -> Iterator[PacketColumns]:
         """Full batches, and a shorter one at a block marked `flush` and at the end. Each overwrites the last."""
         columns = PacketColumns.allocate(self._batch_size)
-        writer = ColumnWriter(columns, self._tunnels, self._unknown_links)
+        writer = self._writer(columns)
         filled = 0
         for block in blocks:
             done, count = 0, len(block)
@@ -52,10 +57,20 @@ class Decoder:
                 done += written
                 filled += written
                 if filled == self._batch_size:
-                    yield columns
+                    yield _end_batch(writer, columns, filled)
                     filled = 0
             if block.flush and filled:
-                yield columns[:filled]
+                yield _end_batch(writer, columns, filled)
                 filled = 0
         if filled:
-            yield columns[:filled]
+            yield _end_batch(writer, columns, filled)
+
+    def _writer(self, columns: PacketColumns) -> ColumnWriter:
+        return ColumnWriter(columns, self._tunnels, self._unknown_links, self._fragment_cache)
+
+
+def _end_batch(writer: ColumnWriter, columns: PacketColumns, rows: int) -> PacketColumns:
+    """The first `rows` of the writer's columns, with a column of fragments if there are any among them."""
+    batch = columns if rows == len(columns) else columns[:rows]
+    fragments = writer.take_fragments(rows)
+    return batch if fragments is None else msgspec.structs.replace(batch, fragments=fragments)

@@ -1,22 +1,13 @@
 """Traffic as a few rows, each of which stands for packets with like headers."""
 
 from collections.abc import Sequence
-from enum import IntEnum
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sketchmon.decode.columns import FLOW_KEY
-
-
-class Fragment(IntEnum):
-    """Which piece of an IP datagram a packet is."""
-
-    WHOLE = 0
-    FIRST = 1
-    LATER = 2  # it has no ports of its own, but its first fragment was seen, and those ports are known
-    ORPHAN = 3  # a later fragment whose first was not seen
+from sketchmon.decode.columns import Fragment as Fragment
 
 
 class PacketGroups(NamedTuple):

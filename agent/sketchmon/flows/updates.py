@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchmon.config.window import SECOND_NS
-from sketchmon.decode.columns import FLOW_KEY, PacketColumns
+from sketchmon.decode.columns import FLOW_KEY, PacketColumns, join_fragments, select_fragments
 from sketchmon.flows.dimensions import FLOW_WORDS, Dimension
 from sketchmon.flows.key_hashes import KeyHashes
 from sketchmon.flows.traffic_mix import NOT_IP, TrafficMix
@@ -34,6 +34,7 @@ class FlowUpdates:
     bytes: NDArray[np.int64]
     times_ns: NDArray[np.int64]
     statuses: NDArray[np.uint8]
+    fragments: NDArray[np.uint64] | None = None  # as in PacketColumns; None if no update is of a fragment
     _keys: dict[Dimension, KeyBatch] = field(default_factory=dict, init=False, repr=False)
     _key_hashes: dict[int, KeyHashes] = field(default_factory=dict, init=False, repr=False)
     _projections: dict[Dimension, Projection] = field(default_factory=dict, init=False, repr=False)
@@ -42,7 +43,8 @@ class FlowUpdates:
     def of_packets(cls, packets: PacketColumns, sampling_rate: int = 1) -> Self:
         """One update for each packet, which stands for `sampling_rate` of them."""
         lengths = packets.lengths if sampling_rate == 1 else packets.lengths * sampling_rate
-        return cls(packets.keys, _column_of(sampling_rate, len(packets)), lengths, packets.times_ns, packets.statuses)
+        counts = _column_of(sampling_rate, len(packets))
+        return cls(packets.keys, counts, lengths, packets.times_ns, packets.statuses, packets.fragments)
 
     @classmethod
     def join(cls, batches: Sequence["FlowUpdates"]) -> Self:
@@ -54,6 +56,7 @@ class FlowUpdates:
             np.concatenate([batch.bytes for batch in batches]),
             np.concatenate([batch.times_ns for batch in batches]),
             np.concatenate([batch.statuses for batch in batches]),
+            join_fragments([(batch.fragments, len(batch)) for batch in batches]),
         )
 
     def __len__(self) -> int:
@@ -63,11 +66,12 @@ class FlowUpdates:
         """A view for a slice without a step, and a copy for row numbers or a mask."""
         columns: tuple[NDArray[Any], ...] = self._raw_keys, self.packets, self.bytes, self.times_ns, self.statuses
         if isinstance(rows, slice):
-            keys, *others = (np.ascontiguousarray(column[rows]) for column in columns)
+            keys, packets, octets, times_ns, statuses = (np.ascontiguousarray(column[rows]) for column in columns)
         else:
             numbers = np.flatnonzero(rows) if rows.dtype == bool else rows
-            keys, *others = (column.take(numbers) for column in columns)
-        return type(self)(keys.view(FLOW_KEY), *others)
+            keys, packets, octets, times_ns, statuses = (column.take(numbers) for column in columns)
+        fragments = select_fragments(self.fragments, rows)
+        return type(self)(keys.view(FLOW_KEY), packets, octets, times_ns, statuses, fragments)
 
     @cached_property
     def packet_weights(self) -> Weights:
