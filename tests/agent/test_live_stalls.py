@@ -24,7 +24,11 @@ from tests.network import INTERFACE, connect, host_pair
 from tests.receivers import metric
 from tests.servers import PATIENCE_S, wait_until
 
-QUIET = "alerts: {default_rules: no, rules: {Quiet: {figure: packets, below: 1}}}\n"
+QUIET = """
+alerts:
+  default_rules: no
+  rules: {Quiet: {figure: packets, below: 1}, QuietSecond: {figure: packets_per_second, below: 1}}
+"""
 
 
 @pytest.fixture

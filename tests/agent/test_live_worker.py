@@ -128,6 +128,12 @@ def test_after_a_stall_each_window_and_second_comes_once_with_its_packets(captur
     assert seconds == [(0, 10, True), *((start, 10, False) for start in range(1, end)), (end, 5, True)]
 
 
+@pytest.mark.parametrize("is_partial", [False, True])
+def test_a_low_rate_raises_no_alert_in_a_partial_second(is_partial):
+    engine = AlertEngine(Config().replace(alerts={"default_rules": False, "rules": QUIET}))
+    assert len(engine.check_second(SecondSummary(START, partial=is_partial))) == (0 if is_partial else 1)
+
+
 def test_a_stop_during_a_stall_counts_the_backlog_first(capture):
     windows, _, _ = capture((3, stall(40)), seconds=4)
     assert windows == [(0, 20, True), *((start, 20, False) for start in range(2, 42, 2)), (42, 10, True)]

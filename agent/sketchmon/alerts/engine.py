@@ -103,6 +103,8 @@ class AlertEngine:
     def check_second(self, summary: SecondSummary) -> list[Alert]:
         """Returns the alerts that begin or end."""
         span_ns = summary.second * SECOND_NS, (summary.second + 1) * SECOND_NS
+        # A partial second is never too low, and teaches no baseline, since nothing says how much it lacks.
+        vantage = WHOLE._replace(is_complete=False, is_representative=False) if summary.partial else WHOLE
         changes: list[Alert] = []
         for rule in self._rules.values():
             if rule.settings.kind.per_second:
@@ -113,7 +115,7 @@ class AlertEngine:
                     return explain.from_flows(flows, reading, rule.rate.dimension)
 
                 found = readings.from_second(rule.settings, rule.rate, summary, rule.condition.least, self._seed)
-                changes += self._check(rule, found, span_ns, describe, WHOLE, by_key=not of_packets)
+                changes += self._check(rule, found, span_ns, describe, vantage, by_key=not of_packets)
         return self._record(changes)
 
     def check_window(self, window: Window, *, is_everything: bool = True) -> list[Alert]:

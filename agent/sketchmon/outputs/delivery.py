@@ -10,7 +10,6 @@ from sketchmon.config import Config
 from sketchmon.config.window import SECOND_NS, nanoseconds
 from sketchmon.logs import logger
 from sketchmon.metrics.metrics import Metric, Sample
-from sketchmon.net.backoff import Backoff
 from sketchmon.outputs.alert_payloads import Notice, for_alertmanager, for_webhook
 from sketchmon.outputs.outbox import Outbox
 from sketchmon.outputs.publisher import Publisher
@@ -41,6 +40,7 @@ class _Receiver:
         self._failure: str | None = None
 
     def _deliver(self, letter: _Letter) -> None:
+        from sketchmon.net.backoff import Backoff
         from sketchmon.outputs.endpoint import PostError
 
         backoff = Backoff(longest_s=MAX_BACKOFF_S)
