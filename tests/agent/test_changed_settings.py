@@ -26,6 +26,7 @@ EXACT = (
     "prefixes",
     "protocols",
     "tcp_flags",
+    "fragments",
     "quantiles",
 )
 OPTIONAL = "certified: {dimensions: src_ip, error: 0.3, ipv6_error: 0.5}, heavy_keys: {share: 0.2}, loss: {capacity: 9}"
@@ -69,7 +70,7 @@ CHANGES = {  # the other sensor's settings: what the merge lacks, and the settin
         "monitors.top.dimensions",
     ),
     "monitors: {spreaders: {kinds: [fanin, fanout]}}": ({"spreaders.portscan"}, "monitors.spreaders.kinds"),
-    "monitors: {traffic: no}": ({"protocols", "tcp_flags", "quantiles"}, "monitors.traffic.enabled"),
+    "monitors: {traffic: no}": ({"protocols", "tcp_flags", "fragments", "quantiles"}, "monitors.traffic.enabled"),
     "monitors: {changes: {method: btree, epsilon: 0.3}}": ({"changes.decode"}, "monitors.changes.method"),
     f"monitors: {{{OPTIONAL}}}": ({"certified", "heavy_keys", "loss"}, "monitors.loss.enabled"),
     "capture: {sampling_rate: 10}": ({"half_open"}, "capture.sampling_rate"),

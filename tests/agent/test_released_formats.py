@@ -5,6 +5,7 @@ import json
 import pytest
 
 from sketchmon import read_snapshot
+from sketchmon.monitors.monitor_set import MonitorSet
 from sketchmon.snapshots import snapshot
 from tests.fixtures.make import FORMATS, window_of
 from tests.traffic import ROOT
@@ -15,6 +16,16 @@ FILES = [
     for case in FORMATS[version]
 ]
 each_file = pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}/{path.stem}")
+
+
+def without_fragments(window):
+    def reduced(monitors):
+        sketches = {name: sketch for name, sketch in monitors.sketches.items() if name != "traffic/fragments"}
+        return MonitorSet(monitors.settings, sketches.get)
+
+    window.monitors = reduced(window.monitors)
+    window.subsets = tuple(subset._replace(monitors=reduced(subset.monitors)) for subset in window.subsets)
+    return window
 
 
 def assert_holds(report, released, place="report"):
@@ -44,7 +55,11 @@ def test_the_same_traffic_today_hashes_alike_and_merges_with_it(path):
     assert merged["packets"] == 2 * released["packets"]
     for section in ("distinct", "spreaders"):
         assert_holds(merged[section], released[section])
-    assert [each["packets"] for each in merged.get("subsets", ())] == [
+    # Only today's part has counts of fragments, which sets it apart. Nothing else may.
+    assert merged["unanswered"].keys() == {*released.get("unanswered", ()), "fragments"}
+    assert sum(each["packets"] for each in merged["subsets"]) == merged["packets"]
+    alike = read_snapshot(path).merge(without_fragments(window_of(path.stem, sensor="today"))).report(3)
+    assert [each["packets"] for each in alike.get("subsets", ())] == [
         2 * each["packets"] for each in released.get("subsets", ())
     ]
 

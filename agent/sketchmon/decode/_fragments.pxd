@@ -36,7 +36,7 @@ cdef inline FirstFragment* set_of(const Packet* packet, uint64_t datagram) noexc
     for word in range(4):
         mixed = (mixed ^ mixed >> 32 ^ packet.key[word]) * 0x9E3779B97F4A7C15ULL
     mixed = (mixed ^ mixed >> 32) * 0x9E3779B97F4A7C15ULL
-    return packet.first_fragments + WAYS * (mixed >> (64 - SET_BITS))
+    return packet.fragments.cache + WAYS * (mixed >> (64 - SET_BITS))
 
 
 cdef inline bint is_of_datagram(const FirstFragment* entry, const Packet* packet, uint64_t datagram) noexcept nogil:
@@ -60,10 +60,10 @@ cdef inline void note_first_fragment(Packet* packet, uint32_t identification) no
     memmove(entries + 1, entries, replaced * sizeof(FirstFragment))
     memcpy(entries.addresses, packet.key, sizeof(entries.addresses))
     entries.datagram = datagram
-    entries.time_ns = packet.time_ns[0]
+    entries.time_ns = packet.fragments.times_ns[packet.fragments.row]
     entries.ports = 0
-    packet.awaiting_ports = entries
-    packet.fragment = <uint64_t>FIRST << KIND_BIT
+    packet.fragments.awaiting_ports = entries
+    packet.fragments.value = <uint64_t>FIRST << KIND_BIT
     packet.is_fragment = True
 
 
@@ -73,10 +73,10 @@ cdef inline void tie_later_fragment(Packet* packet, uint32_t identification) noe
     cdef const FirstFragment* entries = set_of(packet, datagram)
     cdef int64_t age_ns, expiry_ns = EXPIRY_SECONDS * 1000000000LL
     cdef int way
-    packet.fragment = <uint64_t>ORPHAN << KIND_BIT
+    packet.fragments.value = <uint64_t>ORPHAN << KIND_BIT
     for way in range(WAYS):
         if is_of_datagram(entries + way, packet, datagram):
-            age_ns = packet.time_ns[0] - entries[way].time_ns
+            age_ns = packet.fragments.times_ns[packet.fragments.row] - entries[way].time_ns
             if -expiry_ns <= age_ns <= expiry_ns:  # timestamps can step back
-                packet.fragment = <uint64_t>LATER << KIND_BIT | entries[way].ports
+                packet.fragments.value = <uint64_t>LATER << KIND_BIT | entries[way].ports
             return

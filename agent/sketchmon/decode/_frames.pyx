@@ -5,6 +5,7 @@ import numpy as np
 from libc.stdint cimport int64_t, uint8_t, uint16_t, uint32_t, uint64_t
 from libc.string cimport memcpy, memset
 
+from sketchmon.capture._bytes cimport unlikely
 from sketchmon.decode._ethernet cimport (
     decode_ethernet,
     decode_ethertype,
@@ -16,7 +17,7 @@ from sketchmon.decode._ethernet cimport (
 from sketchmon.decode._fragments cimport CACHE_ENTRIES
 from sketchmon.decode._internet cimport decode_ip, decode_ipv6, decode_transport
 from sketchmon.decode._links cimport decode_link
-from sketchmon.decode._packet cimport DETAILS, KEY_WORDS, NO_VLAN, FirstFragment, Packet, Step, vlan_bits
+from sketchmon.decode._packet cimport DETAILS, KEY_WORDS, NO_VLAN, FirstFragment, Fragments, Packet, Step, vlan_bits
 from sketchmon.decode._plain cimport Frames, Transport, decode_plain_run, list_transports
 from sketchmon.decode._tunnels cimport GENEVE, GTPU, VXLAN, decode_tunnel
 from sketchmon.decode._wifi cimport decode_radiotap, decode_wifi
@@ -72,51 +73,40 @@ cdef Step decode_layers(Packet* packet, int64_t* unknown_links) noexcept nogil:
     return Step.MALFORMED if packet.is_malformed else step
 
 
-cdef struct Fragments:
-    FirstFragment* cache
-    const int64_t* times_ns  # of each frame
-    uint64_t* column  # zeros, of which only the rows of fragments are written
-
-
 cdef bint decode_frames(
     const Frames* frames,
     unsigned tunnels,
     uint64_t* keys,
     uint8_t* statuses,
     int64_t* unknown_links,
-    const Fragments* fragments,
+    Fragments* fragments,
+    uint64_t* column,
 ) noexcept nogil:
-    """Returns whether any frame was a fragment."""
+    """Returns whether any frame was a fragment. `column` holds zeros, and only fragments' rows are written."""
     cdef Transport transports[256]
     cdef Py_ssize_t row = 0
     cdef Packet packet
     cdef bint has_fragments = False
     list_transports(transports, udp_is_plain=not tunnels & (VXLAN | GENEVE | GTPU))
+    packet.tunnels, packet.fragments = tunnels, fragments
     memset(statuses, Step.OK, frames.count)
     while True:
         row = decode_plain_run(frames, row, transports, keys)
         if row == frames.count:
             return has_fragments
-        packet = Packet(
-            at=frames.data + frames.offsets[row],
-            captured=frames.captured_lengths[row],
-            on_wire=max(frames.captured_lengths[row], frames.original_lengths[row]),
-            key=keys + row * KEY_WORDS,
-            link_type=frames.link_types[row],
-            ethertype=0,
-            protocol=0,
-            vlan=NO_VLAN,
-            tunnels=tunnels,
-            is_fragment=False,
-            is_malformed=False,
-            time_ns=fragments.times_ns + row,
-            first_fragments=fragments.cache,
-            awaiting_ports=NULL,
-            fragment=0,
-        )
+        packet.at = frames.data + frames.offsets[row]
+        packet.captured = frames.captured_lengths[row]
+        packet.on_wire = max(frames.captured_lengths[row], frames.original_lengths[row])
+        packet.key = keys + row * KEY_WORDS
+        packet.link_type = frames.link_types[row]
+        packet.ethertype = packet.protocol = 0
+        packet.vlan = NO_VLAN
+        packet.is_fragment = packet.is_malformed = False
+        fragments.row = row
         statuses[row] = decode_layers(&packet, unknown_links)
-        if packet.fragment:
-            fragments.column[row] = packet.fragment
+        if unlikely(fragments.value != 0):
+            column[row] = fragments.value
+            fragments.value, fragments.awaiting_ports = 0, NULL
             has_fragments = True
         row += 1
 
@@ -190,12 +180,14 @@ cdef class ColumnWriter:
         cdef Frames rows = Frames(&data[0], &offsets[first], &captured[first], &original[first], &links[first], count)
         cdef uint64_t* keys = &self.key_words[into * KEY_WORDS]
         cdef FirstFragment* cache = <FirstFragment*>&self.fragment_cache[0]
-        cdef Fragments fragments = Fragments(cache, &times_ns[first], &self.fragments[into])
+        cdef Fragments fragments = Fragments(cache, &times_ns[first], row=0, awaiting_ports=NULL, value=0)
+        cdef uint64_t* column = &self.fragments[into]
         with nogil:
             if not lie_within(&rows, data.shape[0]):
                 raise ValueError("a frame lies outside its block's buffer")
             memcpy(&self.times_ns[into], &times_ns[first], count * sizeof(int64_t))
             widen(rows.original_lengths, &self.lengths[into], count)
-            if decode_frames(&rows, self.tunnels, keys, &self.statuses[into], &self.unknown_links[0], &fragments):
-                self.has_fragments = True
+            self.has_fragments |= decode_frames(
+                &rows, self.tunnels, keys, &self.statuses[into], &self.unknown_links[0], &fragments, column
+            )
         return count

@@ -98,11 +98,11 @@ cdef inline Step decode_transport(Packet* packet) noexcept nogil:
     cdef const uint8_t* header = packet.at
     cdef unsigned protocol = packet.protocol
     cdef Py_ssize_t length
-    if unlikely(packet.awaiting_ports != NULL):
+    if unlikely(packet.fragments.awaiting_ports != NULL):
         # Now, and only once: a packet inside a tunnel will put its own ports in the key.
         if protocol in (TCP, UDP, SCTP) and packet.captured >= 4:
-            packet.awaiting_ports.ports = little32(header)
-        packet.awaiting_ports = NULL
+            packet.fragments.awaiting_ports.ports = little32(header)
+        packet.fragments.awaiting_ports = NULL
     if protocol == ICMP or protocol == ICMPV6:
         if packet.captured >= 2:
             packet.key[DETAILS] |= <uint64_t>little16(header) << ICMP_BIT

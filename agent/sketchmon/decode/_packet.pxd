@@ -57,6 +57,14 @@ cdef struct FirstFragment:  # an entry of the cache in _fragments.pxd
     uint32_t ports  # as in the key
 
 
+cdef struct Fragments:  # apart from Packet, so that whole packets do not pay for setting it up
+    FirstFragment* cache
+    const int64_t* times_ns  # of each frame
+    Py_ssize_t row  # of the frame that is being decoded
+    FirstFragment* awaiting_ports  # the entry that the frame's latest IP header made, or NULL
+    uint64_t value  # the frame's, for PacketColumns.fragments
+
+
 cdef struct Packet:
     const uint8_t* at
     Py_ssize_t captured  # bytes that may be read from `at` on
@@ -69,10 +77,7 @@ cdef struct Packet:
     unsigned tunnels  # a bit for each kind to open
     bint is_fragment  # so inner lengths may exceed what is here
     bint is_malformed  # but decoding could go on
-    const int64_t* time_ns
-    FirstFragment* first_fragments  # the cache
-    FirstFragment* awaiting_ports  # the entry that the latest IP header made, or NULL
-    uint64_t fragment  # the packet's value in PacketColumns.fragments
+    Fragments* fragments
 
 
 cdef inline Step missing(const Packet* packet, Py_ssize_t size) noexcept nogil:

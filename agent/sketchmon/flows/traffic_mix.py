@@ -1,10 +1,11 @@
-"""How a batch's packets divide by size, protocol and TCP flags."""
+"""How a batch's packets divide by size, protocol, TCP flags and kind of fragment."""
 
 from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from sketchmon.decode.columns import FRAGMENT_SHIFT, Fragment
 from sketchmon.flows._traffic_mix import SIZE_BINS, tally
 
 NOT_IP = 256  # among the protocols
@@ -21,3 +22,12 @@ class TrafficMix(NamedTuple):
         traffic_mix = cls(*(np.zeros(bins, np.int64) for bins in MIX_BINS.values()))
         tally(words, packets, octets, *traffic_mix)
         return traffic_mix
+
+
+def packets_by_fragment(fragments: NDArray[np.uint64], packets: NDArray[np.int64]) -> NDArray[np.int64]:
+    """The packets of each kind of `Fragment`, at its number. Whole packets are left at zero."""
+    rows = np.flatnonzero(fragments)
+    kinds = (fragments[rows] >> FRAGMENT_SHIFT).astype(np.intp)
+    counts = np.zeros(len(Fragment), np.int64)
+    np.add.at(counts, kinds, packets[rows])  # `bincount` would add in floating point, and round large counts
+    return counts

@@ -1,4 +1,4 @@
-"""What kind of traffic is it: sizes, rates, protocols and TCP flags?"""
+"""What kind of traffic is it: sizes, rates, protocols, TCP flags and fragments?"""
 
 import math
 from bisect import bisect_left
@@ -9,9 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchmon.config.monitors import TrafficSettings
+from sketchmon.decode.columns import Fragment
 from sketchmon.flows._traffic_mix import EXACT_SIZES, SIZE_BINS, SIZE_STEPS
 from sketchmon.flows.text import TCP_FLAG_NAMES, protocol_text
-from sketchmon.flows.traffic_mix import MIX_BINS, NOT_IP
+from sketchmon.flows.traffic_mix import MIX_BINS, NOT_IP, packets_by_fragment
 from sketchmon.flows.updates import FlowUpdates
 from sketchmon.monitors.monitor import Json, Monitor, ReportScope
 from sketchmon.monitors.monitor_set import MonitorSet
@@ -22,7 +23,7 @@ from streamsketch.frequency.weight_table import WeightTable
 
 QUANTILES = {"p50": 0.5, "p90": 0.9, "p99": 0.99}
 EXACT_SECONDS = 8192
-_CAPACITIES = MIX_BINS | {"packet_rate": EXACT_SECONDS, "byte_rate": EXACT_SECONDS}
+_CAPACITIES = MIX_BINS | {"packet_rate": EXACT_SECONDS, "byte_rate": EXACT_SECONDS, "fragments": len(Fragment)}
 _RATE_TABLES = {"packets_per_second": "packet_rate", "bytes_per_second": "byte_rate"}
 _MAX_UNSETTLED = 2**62
 
@@ -44,6 +45,12 @@ class TrafficMonitor(Monitor):
             gauge("sketchmon_tcp_flag_packets", "Packets with a TCP flag in the last closed window."),
         ),
         ReportField(
+            "fragments",
+            ("kind",),
+            "number",
+            gauge("sketchmon_fragment_packets", "IP fragments in the last closed window; later includes orphaned."),
+        ),
+        ReportField(
             "quantiles",
             ("gauge", "percentile"),
             "figure",
@@ -54,8 +61,13 @@ class TrafficMonitor(Monitor):
             },
         ),
     )
-    # Beyond EXACT_SECONDS these keep a sample of the seconds, which the seed chooses.
-    DISPENSABLE = ("traffic/packet_rate", "traffic/byte_rate")
+    DISPENSABLE = (
+        # Beyond EXACT_SECONDS the rates keep a sample of the seconds, which the seed chooses.
+        "traffic/packet_rate",
+        "traffic/byte_rate",
+        # Snapshots from releases that did not count fragments lack this one.
+        "traffic/fragments",
+    )
 
     needs_each_update = True
 
@@ -78,6 +90,9 @@ class TrafficMonitor(Monitor):
             self.settle()
         for name, counts in zip(MIX_BINS, updates.traffic_mix, strict=True):
             self._tallies[name] = self._tallies.get(name, 0) + counts
+        if updates.fragments is not None and "fragments" in self._tables:
+            counts = packets_by_fragment(updates.fragments, updates.packets)
+            self._tallies["fragments"] = self._tallies.get("fragments", 0) + counts
         self._runs.append((updates.runs_of_seconds[1].tolist(), *updates.sums_of_runs))
         self._run_count, self._total = self._run_count + len(self._runs[-1][0]), self._total + total
 
@@ -105,6 +120,18 @@ class TrafficMonitor(Monitor):
         items = self._items("tcp_flags")
         return {name: sum(n for flags, n in items if flags >> bit & 1) for bit, name in enumerate(TCP_FLAG_NAMES)}
 
+    def fragments(self) -> dict[str, int]:
+        """Packets that are `first` and `later` fragments, and how many of the later ones are `orphaned`.
+
+        A fragment is orphaned if its first was not seen. The result is empty if any part of the window comes from a
+        snapshot without these counts.
+        """
+        if "fragments" not in self._tables:
+            return {}
+        packets = dict(self._items("fragments"))
+        first, tied, orphaned = (packets.get(kind, 0) for kind in (Fragment.FIRST, Fragment.LATER, Fragment.ORPHAN))
+        return {"first": first, "later": tied + orphaned, "orphaned": orphaned}
+
     def quantiles(self) -> dict[str, dict[str, Figure]]:
         """Rates are over the seconds from the first packet to the last, silent ones included."""
         figures = {"packet_size": self._size_quantiles()}
@@ -116,16 +143,22 @@ class TrafficMonitor(Monitor):
 
     def report(self, scope: ReportScope) -> Json:
         if not self._tables:
-            return {"protocols": {}, "tcp_flags": {}, "quantiles": {}}
+            return {"protocols": {}, "tcp_flags": {}, "fragments": {}, "quantiles": {}}
         quantiles = {
             name: {quantile: figure._asdict() for quantile, figure in figures.items()}
             for name, figures in self.quantiles().items()
         }
-        return {"protocols": self.protocols(), "tcp_flags": self.tcp_flags(), "quantiles": quantiles}
+        return {
+            "protocols": self.protocols(),
+            "tcp_flags": self.tcp_flags(),
+            "fragments": self.fragments(),
+            "quantiles": quantiles,
+        }
 
     def answers(self) -> Iterable[str]:
         quantiles = (f"quantiles.{name}" for name in ("packet_size", *self._rates()))
-        return ["protocols", "tcp_flags", *quantiles] if self._tables else []
+        fragments = ["fragments"] if "fragments" in self._tables else []
+        return ["protocols", "tcp_flags", *fragments, *quantiles] if self._tables else []
 
     def _rates(self) -> dict[str, str]:
         return {name: table for name, table in _RATE_TABLES.items() if table in self._tables}
