@@ -104,7 +104,11 @@ def _bpf_flags(field: str, value: int, mask: int) -> str:
 def nftables_text(victim: Prefix, clauses: Sequence[Clause], tagged: bool) -> str:
     """A file for `nft -f`. Each victim has a table of its own, so loading a newer filter replaces the older one."""
     table = "table inet sketchmon_" + re.sub(r"\W", "_", _place_text(victim))
-    rules = [" ".join(_nftables_tests(victim, clause, tagged)) for clause in clauses]
+    rules = [
+        " ".join([*_nftables_tests(victim, clause, tagged), *guard])
+        for clause in clauses
+        for guard in _nftables_fragment_guards(clause, victim.is_ipv4)
+    ]
     lines = [
         f"add {table}",
         f"flush {table}",
@@ -131,8 +135,14 @@ def _nftables_tests(victim: Prefix, clause: Clause, tagged: bool) -> Iterator[st
     if clause.later_fragments:
         yield "ip frag-off & 0x1fff != 0" if victim.is_ipv4 else "frag frag-off != 0"
     for field, test in (("sport", clause.src_ports), ("dport", clause.dst_ports)):
-        if test:
-            yield f"{name} {field} {'!= ' if test.negated else ''}{_nftables_set(test.ports)}"
+        if not test:
+            continue
+        ports = _nftables_set(test.ports)
+        # nft 1.0.6 joins `sport != A dport != B` into one comparison, which spares only packets that have both
+        # ports. It leaves a range alone.
+        if field == "sport" and len(test.ports) == 1 and test.negated:
+            ports = f"{ports}-{ports}"
+        yield f"{name} {field} {'!= ' if test.negated else ''}{ports}"
     if clause.tcp_flags is not None:
         value, mask = map(_nftables_flags, clause.tcp_flags)
         yield f"tcp flags & {mask} == {value}"
@@ -141,6 +151,19 @@ def _nftables_tests(victim: Prefix, clause: Clause, tagged: bool) -> Iterator[st
         native, keyword = (ICMP, "icmp type") if victim.is_ipv4 else (ICMPV6, "icmpv6 type")
         yield f"{keyword if clause.protocol == native else '@th,0,8'} {clause.icmp_type}"
     yield from (f"meta length {test}" for test in _ip_length_tests(clause, tagged))
+
+
+def _nftables_fragment_guards(clause: Clause, is_ipv4: bool) -> list[list[str]]:
+    """Tests that keep later fragments from a clause, as a list for each rule that it takes.
+
+    Linux may read the payload of a later fragment as if it were a transport header. That hardly ever matches a listed
+    port, but it often matches flags, a type or "any other port".
+    """
+    if not clause.reads_transport or any(test and not test.negated for test in (clause.src_ports, clause.dst_ports)):
+        return [[]]
+    if is_ipv4:
+        return [["ip frag-off & 0x1fff == 0"]]
+    return [["exthdr frag missing"], ["frag frag-off 0"]] if clause.first_fragments else [["exthdr frag missing"]]
 
 
 def _nftables_set(members: Iterable[object]) -> str:

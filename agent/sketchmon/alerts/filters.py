@@ -30,13 +30,18 @@ _NEW_CONNECTIONS = Clause(TCP, tcp_flags=(SYN, flag_mask(SYN)))
 
 
 def filter_for(
-    victim: Prefix, vectors: Sequence[Vector], flood: PacketGroups | None, other: PacketGroups | None
+    victim: Prefix,
+    vectors: Sequence[Vector],
+    flood: PacketGroups | None,
+    other: PacketGroups | None,
+    sampling_rate: float = 1,
 ) -> Json:
     """The `filter` of a flood's alert, which docs/filters.md describes.
 
     `flood` is a sample of the flood's packets, and `other` of the rest that the victim receives. Either is None where
     there is no sample, as at a collector. With no vectors, there is nothing to tell the flood by, and the filter
-    matches every packet to the victim.
+    matches every packet to the victim. If only one packet in N was seen, and the rows count each N times, give N as
+    `sampling_rate`: otherwise a few stray packets pass for a few heavy senders.
     """
     flood = flood.take(flood.packets > 0) if flood is not None and flood.packets.any() else None
     own = PacketGroups.join([]) if other is None else other.take(other.packets > 0)
@@ -45,7 +50,7 @@ def filter_for(
     elif flood is None:
         clauses = [clause for vector in vectors for clause in _clauses_from_vector(victim, vector)]
     else:
-        clauses = _clauses_from_sample(victim, vectors, flood, own)
+        clauses = _clauses_from_sample(victim, vectors, flood, own, sampling_rate)
     clauses = _merged(clauses)
 
     tagged = flood is not None and bool(flood.keys["vlan"].any())
@@ -80,13 +85,13 @@ def _clauses_from_vector(victim: Prefix, vector: Vector) -> list[Clause]:
     clause = _plain_clause(victim, vector)
     if vector.dst_port is not None:
         clause = clause._replace(dst_ports=PortTest((vector.dst_port,)))
-    elif vector.src_port is not None:
+    if vector.src_port is not None:
         clause = clause._replace(src_ports=PortTest((vector.src_port,)))
     return [clause, Clause(vector.protocol, later_fragments=True)] if vector.fragments == "some" else [clause]
 
 
 def _clauses_from_sample(
-    victim: Prefix, vectors: Sequence[Vector], flood: PacketGroups, own: PacketGroups
+    victim: Prefix, vectors: Sequence[Vector], flood: PacketGroups, own: PacketGroups, sampling_rate: float
 ) -> list[Clause]:
     plain = [_plain_clause(victim, vector) for vector in vectors]
     plain += [Clause(vector.protocol, later_fragments=True) for vector in vectors if vector.fragments == "some"]
@@ -94,12 +99,14 @@ def _clauses_from_sample(
     plain = sorted(dict.fromkeys(plain), key=_breadth)
     unclaimed = ~_mistaken(flood, own)
     harm = _harm_weights(own)
+    # A row that is this heavy is a lasting conversation. A lighter one may be one of thousands that the sample missed.
+    heavy = max(50, 10 * sampling_rate, 0.02 * flood.packets.sum())
     clauses = []
     for clause in plain:
         rows = clause.matches(flood) & unclaimed
         unclaimed &= ~rows
         if rows.any():
-            clauses.append(_narrowed(clause, flood.take(rows), flood.packets.sum(), own, harm))
+            clauses.append(_narrowed(clause, flood.take(rows), heavy, own, harm))
     return clauses or plain
 
 
@@ -142,16 +149,15 @@ def _harm_weights(own: PacketGroups) -> NDArray[np.float64]:
     return np.asarray(np.maximum(own.packets / own.packets.sum(), openings / (openings.sum() or 1)))
 
 
-def _narrowed(
-    clause: Clause, rows: PacketGroups, flood_packets: float, own: PacketGroups, harm: NDArray[np.float64]
-) -> Clause:
-    """Adds tests to a vector's clause. `rows` are the vector's, and `flood_packets` the sum of the whole sample."""
+def _narrowed(clause: Clause, rows: PacketGroups, heavy: float, own: PacketGroups, harm: NDArray[np.float64]) -> Clause:
+    """Adds tests to a vector's clause. `rows` are the vector's, and `harm` is what dropping each of `own` costs."""
     has_ports = clause.protocol in (TCP, UDP) and not clause.later_fragments
-    # A row that is this heavy is a lasting conversation. A lighter one may be one of thousands that the sample missed.
-    heavy = max(50, 0.02 * flood_packets)
     if has_ports and (ports := _few_values(rows.keys["dst_port"], rows.packets, heavy, _MISSED)):
         clause = clause._replace(dst_ports=PortTest(ports))
     clause = clause._replace(sources=_few_sources(rows, 128, heavy, _MISSED))
+    is_broad = has_ports and not (clause.src_ports or clause.dst_ports or clause.sources)
+    if is_broad and (ports := _few_values(rows.keys["src_port"], rows.packets, heavy, _MISSED)):
+        clause = clause._replace(src_ports=PortTest(ports))
 
     at_risk = clause.matches(own)
     if harm[at_risk].sum() < _REAL_HARM:

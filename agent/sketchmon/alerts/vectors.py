@@ -161,15 +161,16 @@ def _pair_ports(sums: dict[tuple[int | None, int | None], float]) -> Iterator[tu
     named = sum(sources.values())
     total = max(sums.get((None, None), 0), named)
     sources[_VARIES] = total - named
-    for src_port, packets in sources.items():
-        # The sums do not say which ports go together, unless one has all the packets or the two counts agree.
-        fitting = [
-            port
-            for port, count in targets.items()
-            if count >= _FIXED * total or abs(count - packets) <= (1 - _FIXED) * packets
-        ]
-        if packets > 0:
-            yield src_port, fitting[0] if len(fitting) == 1 else _VARIES, packets
+    # The sums do not say which ports go together, unless a destination port has all the packets, or as many as exactly
+    # one source port.
+    paired = {}
+    for dst_port, count in targets.items():
+        alike = [src_port for src_port, packets in sources.items() if abs(count - packets) <= (1 - _FIXED) * packets]
+        if count >= _FIXED * total:
+            paired = dict.fromkeys(sources, dst_port)
+        elif len(alike) == 1:
+            paired[alike[0]] = dst_port
+    yield from ((port, paired.get(port, _VARIES), packets) for port, packets in sources.items() if packets > 0)
 
 
 def _vectors(rows: _FloodRows) -> list[Vector]:
