@@ -346,5 +346,5 @@ def test_a_bad_rule_is_refused_with_its_line_and_cure(rules, message):
 def test_a_default_rule_can_be_tuned_or_turned_off_and_goes_with_its_monitor():
     config = Config.from_yaml("alerts: {rules: {SynFlood: {above: 5k}, PortScan: off}}\nmonitors: {distinct: no}")
     rules = config.alerts.active_rules(config.monitors)
-    assert sorted(rules) == ["HostScan", "PacketsDropped", "SynFlood"]
+    assert sorted(rules) == ["HostScan", "PacketsDropped", "SynFlood", "VolumeFlood"]
     assert (rules["SynFlood"].above, rules["SynFlood"].severity) == (5000, "critical")

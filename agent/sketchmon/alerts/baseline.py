@@ -1,17 +1,22 @@
 """What is usual for a figure, also while some of the traffic goes unseen."""
 
+import copy
 import math
 from collections import OrderedDict
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Mapping
 
 import msgspec
 
-from sketchmon.alerts.vantage import WHOLE, Vantage
+from sketchmon.alerts.memory import SavedAverages, SavedBaseline, SavedUsual, SavedVantage
+from sketchmon.alerts.vantage import WHOLE, Vantage, VantageKind
 from sketchmon.config.rules import BaselineSettings
 from sketchmon.config.window import SECOND_NS
 
 MAX_KEYS = 2000  # the key that was seen longest ago makes room
 MAX_VANTAGES = 4  # sets of sensors that have averages of their own
+# The key of a figure that no unlisted key exceeds. Where there is one, every key is usually at least that high, and a
+# new key begins from it. Otherwise a host that rose from 201st place to 200th would seem to come from nothing.
+OTHER_KEYS = "other keys"
 _FORGOTTEN = 1e-6  # a sensor with less presence than this counts as never seen
 
 
@@ -19,6 +24,26 @@ class _Usual(msgspec.Struct):
     mean: float = 0.0
     variance: float = 0.0
     checks: int = 0
+
+    def learn(self, value: float, forgetting: float) -> None:
+        self.checks += 1
+        weight, difference = max(1 / self.checks, forgetting), value - self.mean
+        self.mean += weight * difference
+        self.variance = (1 - weight) * (self.variance + weight * difference**2)
+
+    def margin(self, settings: BaselineSettings) -> float:
+        spread = settings.deviations * math.sqrt(max(self.variance, 0))
+        return max(spread, settings.min_change, settings.tolerance * abs(self.mean))
+
+    def saved(self) -> SavedUsual:
+        return self.mean, self.variance, self.checks
+
+
+class _NewLevel(msgspec.Struct):
+    """What a key's figure has been since it became unusual."""
+
+    usual: _Usual = msgspec.field(default_factory=_Usual)
+    lasted_ns: int = 0
 
 
 class _Averages:
@@ -48,10 +73,10 @@ class _Averages:
 
     def limits(self, key: str, settings: BaselineSettings, headroom: float) -> tuple[float, float]:
         usual = self._usual.get(key, _Usual())
-        margin = max(
-            settings.deviations * math.sqrt(usual.variance), settings.min_change, settings.tolerance * abs(usual.mean)
-        )
+        margin = usual.margin(settings)
         highest = usual.mean + margin
+        if others := self._usual.get(OTHER_KEYS):
+            highest = max(highest, others.mean + others.margin(settings))
         return usual.mean - margin, math.inf if headroom == math.inf else max(highest, highest * headroom)
 
     def learn(self, values: Mapping[str, float], elapsed_ns: int, half_life: float) -> float:
@@ -62,16 +87,39 @@ class _Averages:
         passed = elapsed_ns / SECOND_NS + min(self.skipped_ns / SECOND_NS, half_life)
         self.skipped_checks = self.skipped_ns = 0
         forgetting: float = 1 - 0.5 ** (passed / half_life)
+        newcomer = copy.copy(self._usual.get(OTHER_KEYS, _Usual()))
         for key, value in values.items():
-            usual = self._usual.setdefault(key, _Usual())
+            usual = self._usual.get(key) or copy.copy(newcomer)
+            usual.learn(value, forgetting)
+            self._usual[key] = usual
             self._usual.move_to_end(key)
-            usual.checks += 1
-            weight, difference = max(1 / usual.checks, forgetting), value - usual.mean
-            usual.mean += weight * difference
-            usual.variance = (1 - weight) * (usual.variance + weight * difference**2)
+        self._trim()
+        return max(1 / self.checks, forgetting)
+
+    def replace(self, key: str, usual: _Usual | None) -> None:
+        """Forgets what was learnt of a key, and takes this in its place."""
+        self._usual.pop(key, None)
+        if usual:
+            self._usual[key] = copy.copy(usual)
+            self._trim()
+
+    def saved(self) -> SavedAverages:
+        usual = {key: usual.saved() for key, usual in self._usual.items()}
+        counts = self.checks, self.watched_ns, self.skipped_checks, self.skipped_ns
+        return SavedAverages(*counts, usual, dict(self._presence))
+
+    @classmethod
+    def restored(cls, saved: SavedAverages) -> "_Averages":
+        averages = cls()
+        averages.checks, averages.watched_ns = saved.checks, saved.watched_ns
+        averages.skipped_checks, averages.skipped_ns = saved.skipped_checks, saved.skipped_ns
+        averages._usual.update((key, _Usual(*usual)) for key, usual in saved.usual.items())
+        averages._presence = dict(saved.presence)
+        return averages
+
+    def _trim(self) -> None:
         while len(self._usual) > MAX_KEYS:
             self._usual.popitem(last=False)
-        return max(1 / self.checks, forgetting)
 
     def note_presence(self, shares: Mapping[str, float], weight: float, *, may_grow: bool) -> None:
         presence = {}
@@ -93,7 +141,8 @@ class Baseline:
     def __init__(self, settings: BaselineSettings) -> None:
         self.settings = settings
         self._overall = _Averages()
-        self._by_vantage: dict[Hashable, _Averages] = {}  # the one that was used longest ago first
+        self._by_vantage: dict[VantageKind, _Averages] = {}  # the one that was used longest ago first
+        self._new_levels: dict[str, _NewLevel] = {}
         self.look_from(WHOLE)
 
     @property
@@ -139,3 +188,44 @@ class Baseline:
             may_grow = has_all_keys or averages is self._own  # its sensors are always the same
             averages.note_presence(self._vantage.shares, weight, may_grow=may_grow)
         self.look_from(self._vantage)
+
+    def follow_unusual(self, values: Mapping[str, float], unusual: Collection[str], elapsed_ns: int) -> None:
+        """Takes the figures that `learn` was not given. A key that stays unusual for `accept_after` has changed for
+        good, and what it has been meanwhile becomes its usual figure.
+
+        The old level is dropped and not averaged in, since the step between the two would pass for a huge variance and
+        hide the next surge.
+        """
+        settings = self.settings
+        self._new_levels = {key: level for key, level in self._new_levels.items() if key in unusual}
+        if settings.accept_after is None or not self._vantage.is_representative:
+            return
+        forgetting = 1 - 0.5 ** (elapsed_ns / SECOND_NS / settings.half_life)
+        for key, value in values.items():
+            if key not in self._new_levels and len(self._new_levels) >= MAX_KEYS:
+                continue
+            level = self._new_levels.setdefault(key, _NewLevel())
+            level.usual.learn(value, forgetting)
+            level.lasted_ns += elapsed_ns
+            if level.lasted_ns >= settings.accept_after * SECOND_NS and level.usual.checks >= settings.min_checks:
+                del self._new_levels[key]
+                self._overall.replace(key, level.usual)
+                for averages in self._by_vantage.values():
+                    averages.replace(key, level.usual if averages is self._own else None)
+
+    def saved(self) -> SavedBaseline:
+        vantages = [
+            SavedVantage(is_complete, sorted(sensors), sorted(partial_sensors), averages.saved())
+            for (is_complete, sensors, partial_sensors), averages in self._by_vantage.items()
+        ]
+        new_levels = {key: (level.usual.saved(), level.lasted_ns) for key, level in self._new_levels.items()}
+        return SavedBaseline(self._overall.saved(), vantages, new_levels)
+
+    def restore(self, saved: SavedBaseline) -> None:
+        """Goes on from what an earlier process had learnt."""
+        self._overall, self._by_vantage = _Averages.restored(saved.overall), {}
+        for vantage in saved.vantages:
+            kind = vantage.is_complete, frozenset(vantage.sensors), frozenset(vantage.partial_sensors)
+            self._by_vantage[kind] = _Averages.restored(vantage.averages)
+        self._new_levels = {key: _NewLevel(_Usual(*usual), ns) for key, (usual, ns) in saved.new_levels.items()}
+        self.look_from(WHOLE)

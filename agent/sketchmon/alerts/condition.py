@@ -8,7 +8,7 @@ from sketchmon.alerts.baseline import Baseline
 from sketchmon.alerts.readings import Reading
 from sketchmon.alerts.vantage import WHOLE, Vantage
 from sketchmon.config import Config
-from sketchmon.config.rules import RuleSettings
+from sketchmon.config.rules import CROWD_FIGURE, RuleSettings
 from sketchmon.flows.networks import NetworkMap, Prefix
 
 MAX_LEARNED = 200  # keys of one check, heaviest first
@@ -33,10 +33,12 @@ class Condition:
     @property
     def least(self) -> float:
         """No figure at or below this is of interest."""
-        if self.baseline or self._rule.below is not None:
-            return -math.inf
         thresholds = [self._rule.above, *(self._rule.networks or {}).values()]
-        return min(threshold for threshold in thresholds if threshold is not None)
+        lowest = min((threshold for threshold in thresholds if threshold is not None), default=-math.inf)
+        if self.baseline and self._rule.figure == CROWD_FIGURE and self._rule.above is not None:
+            # For a host that is usually below this, the fixed threshold decides, so there is nothing to learn.
+            return lowest / (2 * (1 + self.baseline.settings.tolerance))
+        return -math.inf if self.baseline or self._rule.below is not None else lowest
 
     def breaches(self, readings: Iterable[Reading], vantage: Vantage, *, by_key: bool) -> dict[str, Breach]:
         """A figure is never too low in data that is not complete. `by_key` judges the direction by the key."""
@@ -64,6 +66,15 @@ class Condition:
             }
             self.baseline.look_from(vantage)
             self.baseline.learn(usual, elapsed_ns, has_all_keys=not unusual)
+            changed = {reading.key: reading.figure.value for reading in readings if reading.key in unusual}
+            self.baseline.follow_unusual(changed, unusual, elapsed_ns)
+
+    def aimed_at(self, breach: Breach, target: Prefix) -> Breach | None:
+        """A breach of a figure without keys, with the host or prefix behind it. None if that one is allowed."""
+        if self._allowed.find(target):
+            return None
+        reading = breach.reading._replace(destination=target)
+        return Breach(reading, breach.threshold, _network_of(self._inside, [target]))
 
     def _limits(self, key: str, places: list[Prefix]) -> tuple[float, float]:
         own = _network_of(self._own_thresholds, places)

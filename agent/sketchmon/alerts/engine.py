@@ -2,45 +2,45 @@
 
 import copy
 import math
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 
-import msgspec
-
 from sketchmon.alerts import explain, readings
 from sketchmon.alerts.condition import Breach, Condition
+from sketchmon.alerts.late_seconds import RecentSeconds
+from sketchmon.alerts.memory import Incident, SavedRule, SavedRules
+from sketchmon.alerts.new_sources import target_of_new_sources
 from sketchmon.alerts.readings import Reading
 from sketchmon.alerts.vantage import WHOLE, Vantage
 from sketchmon.config import Config
-from sketchmon.config.rules import RuleSettings
+from sketchmon.config.rules import CROWD_FIGURE, RuleSettings
 from sketchmon.config.window import MAX_STEPS, SECOND_NS, nanoseconds
 from sketchmon.flows.dimensions import find_dimension
-from sketchmon.flows.networks import NetworkMap
+from sketchmon.flows.networks import NetworkMap, Prefix
 from sketchmon.flows.text import PROTOCOL_NUMBERS
 from sketchmon.flows.updates import FlowUpdates
 from sketchmon.monitors.monitor import Json
 from sketchmon.windows.alert import Alert
-from sketchmon.windows.second_summaries import Rate, SecondSummary, SummaryPlan
+from sketchmon.windows.second_summaries import MAX_LAG_SECONDS, Rate, SecondSummary, SummaryPlan
 from sketchmon.windows.window import Window
 
 MAX_CHANGES = 10_000  # that one window carries
 _STEP_BACK = MAX_STEPS + 1  # checks; a sliding window starts up to MAX_STEPS before the last one ended
-
-
-class _Incident(msgspec.Struct):
-    """A key for which a rule is true, or was a short while ago."""
-
-    first_true_ns: int
-    last_true_ns: int
-    alert: Alert | None = None  # until it has been true for long enough
+_LAG_NS = MAX_LAG_SECONDS * SECOND_NS
+_SETTLING_NS = 3 * SECOND_NS  # after a restart, a flood that goes on may take this long to show again
 
 
 class _Rule:
     def __init__(self, name: str, settings: RuleSettings, config: Config, inside: NetworkMap) -> None:
         self.name, self.settings = name, settings
         self.condition = Condition(settings, config, inside)
-        self.incidents: dict[str, _Incident] = {}
+        self.incidents: dict[str, Incident] = {}
         self.checked_ns: int | None = None
+        self.ended: deque[Alert] = deque(maxlen=config.alerts.max_active)  # the latest alerts that were resolved
+        self.is_resuming = False  # its incidents are from before a restart, and it has seen no traffic since
+        self.patience_ns = 0  # for which packets may still come for a second that it has checked
+        self._custom_fields = ",".join(config.monitors.custom_dimensions.get(settings.dimension or "", ()))
         self.rate = Rate(
             find_dimension(settings.dimension, config.monitors.custom_dimensions) if settings.dimension else None,
             PROTOCOL_NUMBERS.get(settings.protocol or ""),
@@ -50,6 +50,13 @@ class _Rule:
     @property
     def firing(self) -> list[Alert]:
         return [incident.alert for incident in self.incidents.values() if incident.alert]
+
+    @property
+    def watches(self) -> str:
+        """Equal for two rules whose incidents and baselines are about the same thing. State files hold it."""
+        settings = self.settings
+        parts = settings.figure, settings.dimension, self._custom_fields, settings.protocol, settings.direction
+        return " ".join(part or "-" for part in parts)
 
 
 class AlertEngine:
@@ -65,21 +72,25 @@ class AlertEngine:
         self._by_second = by_second
         self._rules: dict[str, _Rule] = {}
         self._changes: list[Alert] = []
+        self._recent = RecentSeconds()
         self.reconfigure(config)
 
     def reconfigure(self, config: Config) -> list[Alert]:
         """Rules keep their alerts and baselines while they watch the same figure. Returns the alerts that end."""
         self._max_active, self._seed = config.alerts.max_active, config.seed
         self._inside = NetworkMap(config.networks)
+        self._overlap_ns = (config.window.length_ns or 0) - (config.window.step_ns or 0)
         settings = config.alerts.active_rules(config.monitors_in_effect)
         # A rule is checked after those that it refers to.
-        order = sorted(settings, key=lambda name: (bool(settings[name].only_if), bool(settings[name].explained_by)))
+        order = sorted(settings, key=lambda name: _place_in_order(settings[name]))
         rules = {name: _Rule(name, settings[name], config, self._inside) for name in order}
         ended = []
         for old in self._rules.values():
             new = rules.get(old.name)
             if new and (new.settings.figure, new.rate) == (old.settings.figure, old.rate):
                 new.incidents, new.checked_ns = old.incidents, old.checked_ns
+                new.is_resuming, new.patience_ns = old.is_resuming, old.patience_ns
+                new.ended.extend(old.ended)
                 if new.condition.baseline and old.condition.baseline:
                     old.condition.baseline.settings = new.condition.baseline.settings
                     new.condition.baseline = old.condition.baseline
@@ -102,20 +113,11 @@ class AlertEngine:
 
     def check_second(self, summary: SecondSummary) -> list[Alert]:
         """Returns the alerts that begin or end."""
-        span_ns = summary.second * SECOND_NS, (summary.second + 1) * SECOND_NS
-        # A partial second is never too low, and teaches no baseline, since nothing says how much it lacks.
-        vantage = WHOLE._replace(is_complete=False, is_representative=False) if summary.partial else WHOLE
+        revised = self._recent.revise(summary)
         changes: list[Alert] = []
         for rule in self._rules.values():
             if rule.settings.kind.per_second:
-                of_packets = rule.settings.kind.monitor is None
-
-                def describe(reading: Reading, rule: _Rule = rule, of_packets: bool = of_packets) -> Json:
-                    flows = FlowUpdates.join(summary.sample if of_packets else summary.half_open)
-                    return explain.from_flows(flows, reading, rule.rate.dimension)
-
-                found = readings.from_second(rule.settings, rule.rate, summary, rule.condition.least, self._seed)
-                changes += self._check(rule, found, span_ns, describe, vantage, by_key=not of_packets)
+                changes += self._check_rate(rule, summary, revised)
         return self._record(changes)
 
     def check_window(self, window: Window, *, is_everything: bool = True) -> list[Alert]:
@@ -148,6 +150,72 @@ class AlertEngine:
         for name, rule in self._rules.items():
             rule.condition.baseline = copy.deepcopy(other._rules[name].condition.baseline)
 
+    def saved(self, *, with_baselines: bool = True) -> SavedRules:
+        """A copy of the incidents and baselines, which later checks do not change, for `restore` in another process."""
+        saved = {}
+        for name, rule in self._rules.items():
+            incidents = {key: copy.copy(incident) for key, incident in rule.incidents.items()}
+            baseline = rule.condition.baseline.saved() if with_baselines and rule.condition.baseline else None
+            saved[name] = SavedRule(rule.watches, bool(rule.settings.silent), rule.checked_ns, incidents, baseline)
+        return saved
+
+    def restore(self, saved: SavedRules, *, has_missed_traffic: bool = True) -> list[Alert]:
+        """Goes on with the incidents and baselines of an earlier process. Returns the alerts whose rule is gone.
+
+        With `has_missed_traffic`, nobody was watching in between. That time does not count as calm, so an alert ends
+        only once its rule has been false for `keep_firing_for` in traffic that this engine has seen.
+        """
+        ended = []
+        for name, old in saved.items():
+            rule = self._rules.get(name)
+            if rule and rule.watches != old.watches:
+                rule = None
+            if rule and rule.condition.baseline and old.baseline:
+                rule.condition.baseline.restore(old.baseline)
+            if rule and bool(rule.settings.silent) == old.is_silent:
+                rule.incidents = {
+                    key: each for key, each in old.incidents.items() if each.alert or not has_missed_traffic
+                }
+                rule.checked_ns, rule.is_resuming = old.checked_ns, has_missed_traffic
+            else:
+                ended += [
+                    replace(alert, state="resolved", resolved_ns=old.checked_ns or alert.window_ns[1])
+                    for alert in old.announced
+                ]
+        return self._record(ended)
+
+    def _check_rate(self, rule: _Rule, summary: SecondSummary, revised: list[SecondSummary]) -> Iterator[Alert]:
+        """Checks a second that has closed, and again the earlier ones that late packets have added to."""
+        of_packets = rule.settings.kind.monitor is None
+
+        def read(second: SecondSummary) -> tuple[Iterable[Reading], Callable[[Reading], Json]]:
+            def describe(reading: Reading) -> Json:
+                flows = FlowUpdates.join(second.sample if of_packets else second.half_open)
+                return explain.from_flows(flows, reading, rule.rate.dimension)
+
+            return readings.from_second(rule.settings, rule.rate, second, rule.condition.least, self._seed), describe
+
+        judged = summary
+        if rule.condition.baseline or rule.settings.below is not None:
+            # A second that lacks its late packets would pass for a lull, or be learnt as usual. The fullest stands in.
+            judged = max([summary, *revised], key=lambda second: second.totals.get(rule.rate, (0, 0))[1])
+        else:
+            rule.patience_ns = _LAG_NS if summary.is_lagging else 0
+            # Late handshakes are not added to earlier ones: they come as a whole second's worth.
+            for second in revised if of_packets else [late for late in summary.late.values() if late.half_open]:
+                found, describe = read(second)
+                breaches = self._breaches(rule, found, WHOLE, by_key=not of_packets)
+                for alert in rule.ended:  # a straggler must not raise an incident that is over for a second time
+                    if alert.started_ns - _LAG_NS <= second.end_ns <= (alert.resolved_ns or 0):
+                        breaches.pop(alert.key, None)
+                span_ns = second.start_ns, second.end_ns
+                yield from self._note_breaches(rule, breaches, span_ns, describe, is_revision=True)
+        found, describe = read(judged)
+        # A partial second is never too low, and teaches no baseline, since nothing says how much it lacks.
+        vantage = WHOLE._replace(is_complete=False, is_representative=False) if summary.partial else WHOLE
+        span_ns = summary.start_ns, summary.end_ns
+        yield from self._check(rule, found, span_ns, describe, vantage, by_key=not of_packets)
+
     def _window_changes(self, window: Window, vantage: Vantage) -> list[Alert]:
         span_ns, traffic = (window.start_ns, window.end_ns), explain.WindowTraffic(window)
         changes: list[Alert] = []
@@ -158,7 +226,7 @@ class AlertEngine:
                 found = readings.from_window(rule.settings, window, rule.condition.least)
                 is_of_some = any(reading.seen_by for reading in found)  # neither too low, nor anything to learn from
                 seen = vantage._replace(is_complete=False, is_representative=False) if is_of_some else vantage
-                changes += self._check(rule, found, span_ns, traffic.describe, seen, by_key=True)
+                changes += self._check(rule, found, span_ns, traffic.describe, seen, by_key=True, window=window)
         return changes
 
     def _check(
@@ -170,55 +238,102 @@ class AlertEngine:
         vantage: Vantage,
         *,
         by_key: bool,
+        window: Window | None = None,
     ) -> Iterator[Alert]:
         (start_ns, end_ns), found = span_ns, list(found)
         elapsed_ns = end_ns - start_ns
         if rule.checked_ns is not None and start_ns < rule.checked_ns < end_ns:  # windows that overlap
             elapsed_ns = end_ns - rule.checked_ns
-        gate = self._rules.get(rule.settings.only_if or "")
-        breaches = rule.condition.breaches(found, vantage, by_key=by_key) if not gate or gate.firing else {}
+        breaches = self._breaches(rule, found, vantage, by_key=by_key)
+        if window and breaches and (rule.settings.figure, rule.settings.dimension) == ("entropy", "src_ip"):
+            breaches = _with_target(rule, breaches[""], window)
         yield from self._let_time_pass(rule, start_ns, elapsed_ns, ())  # what was passed over was not true
         yield from self._let_time_pass(rule, end_ns, elapsed_ns, breaches)
+        yield from self._note_breaches(rule, breaches, span_ns, describe, window=window)
+        rule.condition.learn(found, rule.incidents.keys() | breaches.keys(), elapsed_ns, vantage)
+        rule.checked_ns = end_ns
+
+    def _breaches(self, rule: _Rule, found: Iterable[Reading], vantage: Vantage, *, by_key: bool) -> dict[str, Breach]:
+        gate = self._rules.get(rule.settings.only_if or "")
+        return rule.condition.breaches(found, vantage, by_key=by_key) if not gate or gate.firing else {}
+
+    def _note_breaches(
+        self,
+        rule: _Rule,
+        breaches: dict[str, Breach],
+        span_ns: tuple[int, int],
+        describe: Callable[[Reading], Json],
+        *,
+        window: Window | None = None,
+        is_revision: bool = False,
+    ) -> Iterator[Alert]:
+        """Begins or renews an incident for each key for which the rule was true in this span.
+
+        A revision is of an earlier second, to which late packets have added.
+        """
+        start_ns, end_ns = span_ns
+        is_crowd, is_sent = rule.settings.figure == CROWD_FIGURE, not rule.settings.silent
+        # A crowd's rate is the mean of all its span, so `for` asks the same of short windows as of long ones.
+        since_ns = start_ns if is_crowd else end_ns
         for key, breach in breaches.items():
             if key not in rule.incidents and len(rule.incidents) >= self._max_active:
                 self.overflow += 1
                 continue
-            incident = rule.incidents.setdefault(key, _Incident(end_ns, end_ns))
-            incident.first_true_ns, incident.last_true_ns = min(incident.first_true_ns, end_ns), end_ns
-            if incident.alert:
-                incident.alert = replace(incident.alert, **_measured(rule.settings, breach, span_ns))
-            elif end_ns - incident.first_true_ns >= nanoseconds(rule.settings.for_ or 0):
+            incident = rule.incidents.setdefault(key, Incident(since_ns, end_ns))
+            if rule.patience_ns and not incident.alert and start_ns > incident.last_true_ns:
+                incident.first_true_ns = since_ns  # it was kept for late packets, but they did not fill the gap
+            incident.first_true_ns = min(incident.first_true_ns, since_ns)
+            incident.last_true_ns = max(incident.last_true_ns, end_ns) if is_revision else end_ns
+            earlier = incident.alert
+            if earlier and is_crowd and earlier.explained_by and not self._explanations(rule, breach, start_ns):
+                # It has outlasted the flood that explained it, and nobody has been told of it yet.
+                if is_sent:
+                    yield replace(earlier, state="resolved", resolved_ns=end_ns)
+                earlier = incident.alert = None
+            if earlier:
+                incident.alert = _renewed(earlier, rule, breach, span_ns)
+            elif incident.last_true_ns - incident.first_true_ns >= nanoseconds(rule.settings.for_ or 0):
                 incident.alert = self._new_alert(rule, breach, span_ns, describe)
-                if not rule.settings.silent:
-                    yield incident.alert
-        rule.condition.learn(found, rule.incidents.keys() | breaches.keys(), elapsed_ns, vantage)
-        rule.checked_ns = end_ns
+            if incident.alert and is_crowd and window:
+                incident.alert = _with_peak(incident.alert, window)
+            if incident.alert and not earlier and is_sent:
+                yield incident.alert
 
     def _let_time_pass(self, rule: _Rule, now_ns: int, period_ns: int, still_true: Iterable[str]) -> Iterator[Alert]:
         """The rule has been false until `now_ns` for all other keys."""
         keep_ns = nanoseconds(rule.settings.keep_firing_for or 0)
+        if self.cut_ns is not None and now_ns >= self.cut_ns:
+            return  # the capture stopped within this span, and what it did not see is not calm
+        if rule.is_resuming:
+            # The first window or second after a restart lacks its beginning, and a sliding window has to fill up again.
+            blind_ns = max(period_ns, _SETTLING_NS) + (0 if rule.settings.kind.per_second else self._overlap_ns)
+            rule.is_resuming, rule.checked_ns = False, None
+            for incident in rule.incidents.values():
+                incident.last_true_ns = now_ns + blind_ns
         if rule.checked_ns is not None and now_ns + _STEP_BACK * period_ns < rule.checked_ns:
             # What was firing belongs to the time before the clock went back, and ends there.
-            before_ns, rule.checked_ns = rule.checked_ns, None
+            before_ns, rule.checked_ns, rule.patience_ns = rule.checked_ns, None, 0
             yield from self._let_time_pass(rule, before_ns + max(keep_ns, period_ns), period_ns, ())
+            rule.ended.clear()
         for key in sorted(rule.incidents.keys() - still_true):
             incident = rule.incidents[key]
-            false_ns = now_ns - incident.last_true_ns
+            false_ns = now_ns - rule.patience_ns - incident.last_true_ns
             if false_ns > 0 and (incident.alert is None or false_ns >= keep_ns):
                 del rule.incidents[key]
                 if incident.alert and not rule.settings.silent:
                     resolved_ns = min(incident.last_true_ns + max(keep_ns, period_ns), now_ns)
-                    yield replace(incident.alert, state="resolved", resolved_ns=resolved_ns)
+                    rule.ended.append(replace(incident.alert, state="resolved", resolved_ns=resolved_ns))
+                    yield rule.ended[-1]
 
     def _new_alert(
         self, rule: _Rule, breach: Breach, span_ns: tuple[int, int], describe: Callable[[Reading], Json]
     ) -> Alert:
         settings, reading = rule.settings, breach.reading
-        others = (self._rules[name] for name in settings.explained_by or () if name in self._rules)
         return Alert(
             rule=rule.name,
             state="firing",
-            key=reading.key,
+            # The incident is still the figure's one and only, so it stays one however its target changes.
+            key=reading.key or (explain.place_text(reading.destination) if rule.name == "EntropyShift" else ""),
             figure=settings.figure or "",
             dimension=settings.dimension,
             severity=settings.severity or "warning",
@@ -226,11 +341,22 @@ class AlertEngine:
             labels=settings.labels or {},
             started_ns=span_ns[1],
             traffic={} if settings.silent else describe(reading),
-            explained_by=tuple(other.name for other in others if other.firing or self._fired_lately(other.name)),
+            explained_by=self._explanations(rule, breach, span_ns[0]),
             source=reading.source,
             destination=reading.destination,
             **_measured(settings, breach, span_ns),
         )
+
+    def _explanations(self, rule: _Rule, breach: Breach, start_ns: int) -> tuple[str, ...]:
+        """The names of the rules that make an alert redundant, for a span that began at `start_ns`."""
+        listed = (self._rules[name] for name in rule.settings.explained_by or () if name in self._rules)
+        names = [other.name for other in listed if other.firing or self._fired_lately(other.name)]
+        if rule.settings.figure == CROWD_FIGURE and (host := breach.reading.destination):
+            for other in self._rules.values():
+                if other.settings.figure != CROWD_FIGURE and not other.settings.silent:
+                    lately = (alert for alert in other.ended if alert.window_ns[1] >= start_ns)
+                    names += [other.name for alert in (*other.firing, *lately) if _draws_a_crowd_to(host, alert)]
+        return tuple(dict.fromkeys(names))
 
     def _fired_lately(self, name: str) -> bool:
         return any(alert.rule == name and alert.state == "firing" for alert in self._changes)
@@ -241,6 +367,44 @@ class AlertEngine:
         self.overflow += len(changes[room:])
         self.active = tuple(alert for rule in self._rules.values() if not rule.settings.silent for alert in rule.firing)
         return changes
+
+
+def _place_in_order(settings: RuleSettings) -> tuple[bool, bool, bool]:
+    """Any flood rule may explain a crowd, though none is listed for it."""
+    return bool(settings.only_if), settings.figure == CROWD_FIGURE, bool(settings.explained_by)
+
+
+def _draws_a_crowd_to(host: Prefix, alert: Alert) -> bool:
+    """Whether an alert is of a flood on the host or its prefix, or of a scan by it, whose targets all answer."""
+    place = alert.destination if alert.rule.endswith("Flood") else alert.source if alert.rule.endswith("Scan") else None
+    return place is not None and place.contains(host)
+
+
+def _with_target(rule: _Rule, breach: Breach, window: Window) -> dict[str, Breach]:
+    """The breaches of a rule on the sources' entropy. A rise is put down to a host or prefix, once for each alert."""
+    if rule.firing:
+        target = rule.firing[0].destination
+    else:
+        target = target_of_new_sources(window) if breach.reading.figure.value > breach.threshold else None
+    aimed = rule.condition.aimed_at(breach, target) if target else breach
+    return {"": aimed} if aimed else {}
+
+
+def _with_peak(alert: Alert, window: Window) -> Alert:
+    """Windows know no single second, so this peak is the highest of their means."""
+    if alert.destination is None:
+        return alert
+    rates = explain.mean_rates(window, alert.destination)
+    higher = {name: max(rate, (alert.peak or {}).get(name, 0)) for name, rate in rates.items()}
+    return replace(alert, peak=higher or alert.peak)
+
+
+def _renewed(alert: Alert, rule: _Rule, breach: Breach, span_ns: tuple[int, int]) -> Alert:
+    """While traffic lags, a recent second may not be whole yet, and must not replace the figure of one that is."""
+    may_grow = span_ns[1] - alert.window_ns[1] <= rule.patience_ns and rule.patience_ns > 0
+    if may_grow and breach.reading.figure.value < alert.value:
+        return alert
+    return replace(alert, **_measured(rule.settings, breach, span_ns))
 
 
 def _measured(settings: RuleSettings, breach: Breach, span_ns: tuple[int, int]) -> Json:

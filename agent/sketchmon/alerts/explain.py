@@ -8,9 +8,10 @@ from numpy.typing import NDArray
 
 from sketchmon.alerts.condition import Breach
 from sketchmon.config.rules import RuleSettings
+from sketchmon.config.window import SECOND_NS
 from sketchmon.flows.dimensions import DST_IP, DST_PORT, FLOW, SRC_IP, SRC_PORT, Dimension
 from sketchmon.flows.networks import Prefix
-from sketchmon.flows.text import protocol_text
+from sketchmon.flows.text import address_text, protocol_text
 from sketchmon.flows.updates import FlowUpdates
 from sketchmon.monitors.monitor import Json
 from sketchmon.monitors.readings import Reading
@@ -26,10 +27,32 @@ def summary(rule: RuleSettings, breach: Breach) -> str:
     value, lower, upper, threshold = (_number_text(number, name) for number in (*reading.figure, breach.threshold))
     towards = "" if bool(reading.source) == bool(reading.destination) else "from " if reading.source else "to "
     subject = towards + reading.key if reading.key else rule.dimension or "all traffic"
+    if not reading.key and reading.destination:
+        subject = f"new sources send to {place_text(reading.destination)}"
     amount = " ".join(filter(None, (value, rule.direction, rule.protocol, rule.kind.phrase)))
     bounds = "" if lower == upper else f"{lower} to {upper}; "
     coverage = f"; {reading.seen_by}" if reading.seen_by else ""
     return f"{subject}: {amount} ({bounds}threshold {threshold}{coverage})"
+
+
+def place_text(place: Prefix | None) -> str:
+    """Such as "192.0.2.1" or "192.0.2.0/24"."""
+    if place is None:
+        return ""
+    address = address_text(place.address.to_bytes(16))
+    return address if place.bits == 128 else f"{address}/{place.bits - 96 * place.is_ipv4}"
+
+
+def mean_rates(window: Window, host: Prefix) -> Json:
+    """Of all that a host received in a window, in the form of an alert's `peak`. Empty if the window cannot say."""
+    seconds = max(window.end_ns - window.start_ns, 1) / SECOND_NS
+    with suppress(KeyError, SketchError):
+        packets, octets = (
+            window.monitors.top.heavy_keys("dst_ip", weight).estimate(host.address.to_bytes(16)).value / seconds
+            for weight in ("packets", "bytes")
+        )
+        return {"packets_per_second": round(packets), "bits_per_second": round(8 * octets)}
+    return {}
 
 
 def from_flows(flows: FlowUpdates, reading: Reading, dimension: Dimension | None = None) -> Json:

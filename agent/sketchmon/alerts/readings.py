@@ -5,9 +5,10 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from numpy.typing import NDArray
 
+from sketchmon.alerts.crowds import crowd_readings
 from sketchmon.alerts.prefix_floods import flooded_prefixes
 from sketchmon.config.alerts import missing_monitor
-from sketchmon.config.rules import RuleSettings
+from sketchmon.config.rules import CROWD_FIGURE, RuleSettings
 from sketchmon.config.window import SECOND_NS
 from sketchmon.flows.dimensions import DST_PORT, PAIR, Dimension
 from sketchmon.flows.updates import FlowUpdates, Projection
@@ -93,6 +94,8 @@ def _readings(rule: RuleSettings, window: Window, least: float) -> Iterator[Read
         return _total(totals[figure])
     if figure == "prefix_flood":  # it takes several monitors
         return iter(prefix_readings("dst_ip", flooded_prefixes(window, least)))
+    if figure == CROWD_FIGURE:
+        return iter(crowd_readings(window, least))
     scale = 8 if figure == "bits_per_second" else 1.0
     if rule.kind.per_second:
         scale *= SECOND_NS / max(window.end_ns - window.start_ns, SECOND_NS)

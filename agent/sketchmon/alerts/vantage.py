@@ -1,6 +1,6 @@
 """How much of the traffic that the rules watch is in one window."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from sketchmon.windows.window import Window
@@ -9,6 +9,8 @@ from sketchmon.windows.window import Window
 # ones without counting as a surge, while a surge that is much larger still does.
 PARTIAL_SHARE = 1 / 30
 _THIS_SENSOR = ""  # an agent's own, whatever it is called after a reload
+
+VantageKind = tuple[bool, frozenset[str], frozenset[str]]  # whether it is complete, its sensors, and the partial ones
 
 
 class Vantage(NamedTuple):
@@ -40,7 +42,7 @@ class Vantage(NamedTuple):
         )
 
     @property
-    def kind(self) -> Hashable:
+    def kind(self) -> VantageKind:
         """Equal for two checks whose figures can be compared directly."""
         return self.is_complete, frozenset(self.shares), self.partial_sensors
 

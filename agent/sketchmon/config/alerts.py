@@ -60,6 +60,13 @@ class PcapSettings(Section, frozen=True, kw_only=True):
     lookback: Annotated[Size, Meta(le=1 << 30)] = 8 << 20
 
 
+class StateSettings(Section, frozen=True, kw_only=True):
+    """Where incidents and baselines are kept across a restart."""
+
+    enabled: bool = True
+    directory: FileName | None = None  # `sketchmon run` and a collector have a default
+
+
 class AlertSettings(Section, frozen=True, kw_only=True):
     enabled: bool = True
     default_rules: bool = True
@@ -70,6 +77,7 @@ class AlertSettings(Section, frozen=True, kw_only=True):
     webhooks: Annotated[dict[Name, WebhookSettings], Meta(max_length=MAX_RECEIVERS)] = {}  # noqa: RUF012 (copied)
     send_in_replay: bool = False
     pcap: PcapSettings = PcapSettings()
+    state: StateSettings = StateSettings()
 
     def active_rules(self, monitors: MonitorSettings) -> dict[str, RuleSettings]:
         """The rules in force, complete. A default rule is left out when what it needs is turned off."""
@@ -103,7 +111,8 @@ class AlertSettings(Section, frozen=True, kw_only=True):
             try:
                 _check_figure(rules[name], monitors)
                 _check_condition(rules[name], monitors, networks)
-                _check_references(rules[name], rules, [*DEFAULT_RULES, *self.rules])
+                inherited = () if self.rules[name].explained_by else rules[name].explained_by or ()
+                _check_references(rules[name], rules, [*DEFAULT_RULES, *self.rules, *inherited])
             except SettingError as error:
                 raise SettingError(("alerts", "rules", name, *error.key_path), error.cause) from None
 

@@ -9,6 +9,8 @@ from sketchmon.config.figure_kinds import FigureKind
 from sketchmon.config.monitors import MonitorSettings, Name
 from sketchmon.config.values import Count, Duration, Number, ParsedBy, Section, quote
 
+CROWD_FIGURE = "crowd_packets_per_second"
+
 FIGURES = {
     "packets_per_second": FigureKind("packets a second", "optional", per_second=True),
     "bytes_per_second": FigureKind("bytes a second", "optional", per_second=True),
@@ -18,6 +20,12 @@ FIGURES = {
         for monitor, settings in MonitorSettings().sections().items()
         for name, kind in settings.FIGURES.items()
     },
+    CROWD_FIGURE: FigureKind(
+        "packets a second from many sources",
+        "none",
+        also_needs=(("top", "dst_ip"), ("top", "src_ip"), ("top", "flow")),
+        monitor="top",
+    ),
     "dropped": FigureKind("packets dropped by the kernel", "none", keyed=False),
     "dropped_share": FigureKind("of the packets dropped by the kernel", "none", keyed=False, grows_with_traffic=False),
     "late": FigureKind("packets outside their window", "none", keyed=False),
@@ -45,6 +53,7 @@ class BaselineSettings(Section, frozen=True, kw_only=True):
     warm_up: Annotated[Duration, Meta(le=10**9)] = 0.0
     min_checks: Annotated[Count, Meta(ge=1)] = 5
     half_life: Annotated[Duration, Meta(gt=0)] = 3600.0
+    accept_after: Annotated[Duration, Meta(gt=0, le=10**9)] | None = 3600.0  # None is never
 
 
 class RuleSettings(Section, frozen=True, kw_only=True, rename={"for_": "for"}):
@@ -84,13 +93,21 @@ DEFAULT_RULES = {
     "PrefixFlood": RuleSettings(figure="prefix_flood", above=3000, keep_firing_for=30, severity="critical"),
     "HostScan": RuleSettings(figure="probed_hosts", above=200, keep_firing_for=30),
     "PortScan": RuleSettings(figure="probed_ports", above=100, keep_firing_for=30),
+    # Headers cannot tell this flood from real demand, hence a warning. The short half-life follows a morning's ramp.
+    "VolumeFlood": RuleSettings(
+        figure=CROWD_FIGURE,
+        above=200,
+        baseline=BaselineSettings(tolerance=4.0, warm_up=300.0, half_life=600.0),
+        for_=10,
+        keep_firing_for=60,
+    ),
     # Entropy alone also rises when a big download ends, so it counts only together with many new sources.
     "EntropyShift": RuleSettings(
         figure="entropy",
         dimension="src_ip",
         baseline=BaselineSettings(min_change=1.0, tolerance=0),
         only_if="SourceSurge",
-        explained_by=("SynFlood", "PrefixFlood", "HostScan"),
+        explained_by=("SynFlood", "HostFlood", "PrefixFlood", "VolumeFlood", "HostScan"),
         keep_firing_for=30,
     ),
     "SourceSurge": RuleSettings(

@@ -18,10 +18,14 @@ from streamsketch import MisraGries
 
 HANDSHAKE_NS = SECOND_NS // 2  # a connection is given this long to complete before a summary counts it
 SAMPLE_SIZE = 512
-_LATE_SECONDS = 5  # a packet from up to this long ago does not turn the clock back
+# A packet from up to this many seconds before the open one counts in its own second, and does not turn the clock back.
+# A stream that lags by five seconds, give or take some jitter, reaches into the sixth.
+MAX_LAG_SECONDS = 6
+_LATE_SECONDS = 5  # a clock that is set back by no more than this is waited for
 _LEAST_BELIEVED = 3  # packets; a second with fewer is a stray if the clock then goes back
 _MAX_SILENT_SECONDS = 60
 _STRAGGLING_NS = SECOND_NS // 4
+_LAG_REMEMBERED = 10  # seconds after a packet that lagged, in which more are expected
 
 
 class Rate(NamedTuple):
@@ -50,6 +54,9 @@ class SecondSummary:
     sample: list[FlowUpdates] = field(default_factory=list)  # evenly spaced updates, weighed up to all of them
     half_open: list[FlowUpdates] = field(default_factory=list)
     partial: bool = False  # some of the second's traffic is known to be missing, so a low figure means nothing
+    # What came for earlier seconds while this one was open. Each holds only those packets, and adds to its own second.
+    late: dict[int, "SecondSummary"] = field(default_factory=dict)
+    is_lagging: bool = False  # some traffic has lately been well behind the rest, so more may come for this second
 
     @property
     def start_ns(self) -> int:
@@ -82,6 +89,9 @@ class SecondSummary:
         self.sample += other.sample
         self.half_open += other.half_open
         self.partial |= other.partial
+        self.is_lagging |= other.is_lagging
+        for second, late in other.late.items():
+            self.late.setdefault(second, SecondSummary(second)).merge(late)
 
     def _count(self, totals: Mapping[Rate, tuple[int, int]]) -> None:
         for rate, (octets, packets) in totals.items():
@@ -109,6 +119,8 @@ class Seconds:
         self._every_second = False
         self._clock_ns = 0  # the last reading of the caller's clock
         self._shared = 0  # coming summaries to which another reader adds, so that no count here can rule them out
+        self._lags_until = -1  # the last second in which lagging packets are expected
+        self._late_reach: dict[int, tuple[int, int]] = {}  # for each late second, its new packets and the latest time
         self._followed = 0  # rows of the current batch that the tracker has seen
 
     def feed(self, updates: FlowUpdates) -> Iterator[SecondSummary]:
@@ -117,7 +129,10 @@ class Seconds:
             starts, seconds = updates.runs_of_seconds
             sums = updates.sums_of_runs
             for start, second, packets, octets in zip(starts.tolist(), seconds.tolist(), *sums, strict=True):
-                if self._moves_to(second):
+                moves = self._moves_to(second)
+                if self._summary and 0 < self._summary.second - second <= MAX_LAG_SECONDS:
+                    self._note_lag(self._summary, int(updates.times_ns[start]))
+                if moves:
                     if self._is_wanted():
                         self._take(updates, begin, start)
                     yield from self._move(second)
@@ -149,7 +164,7 @@ class Seconds:
             end_ns = (self._summary.second + 1) * SECOND_NS
             young = self.tracker.still_open(end_ns - SECOND_NS, end_ns).packet_weights.total if self.tracker else 0
             yield from self._move(self._summary.second + (2 if 2 * young > self._packets else 1))
-            self._summary, self._packets_before = None, 0
+            self._summary, self._packets_before, self._lags_until = None, 0, -1
 
     def take_over(self, lead_in: Iterable[FlowUpdates]) -> None:
         """Follow the clock and the handshakes of updates that another reader counts."""
@@ -162,10 +177,12 @@ class Seconds:
     def hand_over(self, until_ns: int) -> list[SecondSummary]:
         """Our share of the unfinished summaries, with the connections that were opened before a time."""
         summaries = [self._summary, SecondSummary(self._summary.second + 1)] if self._summary else []
+        for summary in summaries:
+            summary.is_lagging = self._is_lagging
         for summary in map(self._with_half_open, summaries):
             summary.half_open = [opened[opened.times_ns < until_ns] for opened in summary.half_open]
         self._summary = None
-        return [summary for summary in summaries if summary.totals or any(map(len, summary.half_open))]
+        return [summary for summary in summaries if summary.totals or summary.late or any(map(len, summary.half_open))]
 
     def _moves_to(self, second: int) -> bool:
         if self._summary is None:
@@ -173,30 +190,57 @@ class Seconds:
         behind = self._summary.second - second
         # Where a clock is followed, earlier seconds have been reported, and must not come again nearly empty.
         was_stray = 0 < self._packets < _LEAST_BELIEVED and not self._every_second
-        return behind < 0 or behind > _LATE_SECONDS or (behind > 0 and was_stray)
+        # Packets that keep coming ahead of the others are no strays, but a stream that the others lag behind.
+        return behind < 0 or behind > MAX_LAG_SECONDS or (behind > 0 and was_stray and not self._is_lagging)
+
+    def _note_lag(self, summary: SecondSummary, time_ns: int) -> None:
+        """Packets that only change places around a second's edge are no sign of a stream that lags."""
+        if time_ns < summary.start_ns - _STRAGGLING_NS:
+            self._lags_until = summary.second + _LAG_REMEMBERED
+
+    @property
+    def _is_lagging(self) -> bool:
+        return self._summary is not None and 0 <= self._lags_until - self._summary.second <= 2 * _LAG_REMEMBERED
 
     def _is_wanted(self) -> bool:
         packets = self._packets + (self._packets_before if self.plan.half_open else 0)
         always = self._every_second or self._shared > 0
-        return always or packets >= self.plan.least_packets or self._bytes >= self.plan.least_bytes
+        shares = 4 if self._is_lagging else 1  # the packets of one second may then come in several
+        return always or shares * packets >= self.plan.least_packets or shares * self._bytes >= self.plan.least_bytes
 
     def _take(self, updates: FlowUpdates, begin: int, end: int) -> None:
         if self.tracker:
             for changes in self.tracker.follow(updates, self._followed, end):
                 self._on_handshakes(changes)
             self._followed = end
-        if self._summary and self.plan.rates and begin < end:
+        if self._summary and begin < end and (self.plan.rates or (self.plan.half_open and self._is_lagging)):
             part = updates if end - begin == len(updates) else updates[begin:end]
             # Interfaces hand over their frames at different moments. Those just too late must not lower the rate.
             from_ns = self._summary.start_ns - (_STRAGGLING_NS if self._every_second else 0)
             if not all(from_ns <= time_ns < self._summary.end_ns for time_ns in part.time_range_ns):
+                self._take_late(self._summary, part[part.times_ns < from_ns])
                 part = part[(part.times_ns >= from_ns) & (part.times_ns < self._summary.end_ns)]
-            self._summary.add(part, self.plan)
+            if self.plan.rates:
+                self._summary.add(part, self.plan)
+
+    def _take_late(self, summary: SecondSummary, updates: FlowUpdates) -> None:
+        """Counts packets in their own seconds. In the open one, a backlog that came at once would pass for a flood."""
+        seconds = updates.times_ns // SECOND_NS
+        for second in np.unique(seconds[seconds >= summary.second - MAX_LAG_SECONDS]).tolist():
+            part = updates[seconds == second]
+            if self.plan.rates:
+                summary.late.setdefault(second, SecondSummary(second)).add(part, self.plan)
+            packets, latest_ns = self._late_reach.get(second, (0, 0))
+            self._late_reach[second] = packets + part.packet_weights.total, max(latest_ns, part.time_range_ns[1])
 
     def _move(self, second: int) -> Iterator[SecondSummary]:
         closed, wanted = self._summary, self._is_wanted()
         if closed and second < closed.second and self._packets < _LEAST_BELIEVED:
             wanted = False
+        if closed and wanted:
+            closed.is_lagging = self._is_lagging
+            self._add_late_half_open(closed)
+        self._late_reach = {}
         adjacent = closed is not None and second == closed.second + 1
         self._summary, self._packets_before = SecondSummary(second), self._packets if adjacent else 0
         self._packets = self._bytes = 0
@@ -205,6 +249,15 @@ class Seconds:
             yield self._with_half_open(closed)
             if second > closed.second + 1 and self.plan.half_open:  # the handshakes of its last half second
                 yield self._with_half_open(SecondSummary(closed.second + 1))
+
+    def _add_late_half_open(self, summary: SecondSummary) -> None:
+        """The latest second's worth of connections that the heaviest lagging stream has had time to complete."""
+        # Two readers that share a second would both count these.
+        if self.tracker and self.plan.half_open and self._late_reach and self._is_lagging and not self._shared:
+            second = max(self._late_reach, key=lambda second: self._late_reach[second])
+            until_ns = self._late_reach[second][1] - HANDSHAKE_NS
+            still_open = self.tracker.still_open(until_ns - SECOND_NS, until_ns)
+            summary.late.setdefault(second, SecondSummary(second)).half_open.append(still_open)
 
     def _with_half_open(self, summary: SecondSummary) -> SecondSummary:
         if self.tracker and self.plan.half_open:
