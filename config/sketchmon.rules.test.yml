@@ -81,3 +81,21 @@ tests:
         exp_alerts:
           - exp_labels: {sensor: edge, rule: SynFlood, key: 192.0.2.1, severity: critical}
             exp_annotations: {summary: "SynFlood on edge: 192.0.2.1 is at 2.5k"}
+
+  - name: A flood that is passed on names its vectors and its peak
+    interval: 1m
+    input_series:
+      - {series: 'sketchmon_alert{sensor="edge", rule="UdpFlood", key="192.0.2.9", severity="critical"}', values: 1x2}
+      - {series: 'sketchmon_alert_value{sensor="edge", rule="UdpFlood", key="192.0.2.9"}', values: 2500x2}
+      - {series: 'sketchmon_alert_vector{sensor="edge", rule="UdpFlood", key="192.0.2.9", vector="DNS reflection"}', values: 0.25x2}
+      - {series: 'sketchmon_alert_vector{sensor="edge", rule="UdpFlood", key="192.0.2.9", vector="NTP reflection"}', values: 0.75x2}
+      - {series: 'sketchmon_alert_vector{sensor="edge", rule="UdpFlood", key="192.0.2.8", vector="UDP flood"}', values: 1x2}
+      - {series: 'sketchmon_alert_peak_packets_per_second{sensor="edge", rule="UdpFlood", key="192.0.2.9"}', values: 8100x2}
+      - {series: 'sketchmon_alert_peak_bits_per_second{sensor="edge", rule="UdpFlood", key="192.0.2.9"}', values: 21300000x2}
+    alert_rule_test:
+      - eval_time: 1m
+        alertname: SketchmonTraffic
+        exp_alerts:
+          - exp_labels: {sensor: edge, rule: UdpFlood, key: 192.0.2.9, severity: critical}
+            exp_annotations:
+              summary: "UdpFlood on edge: 192.0.2.9 is at 2.5k, NTP reflection 75%, DNS reflection 25%, peak 8.1k packets/s, 21.3Mbit/s"

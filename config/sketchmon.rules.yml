@@ -59,4 +59,10 @@ groups:
             sketchmon_alert{explained_by=""}
           ) unless on (job, instance, sensor) sketchmon_output_sent_total{output=~"alertmanager/.*"}
         annotations:
-          summary: "{{ $labels.rule }} on {{ $labels.sensor }}: {{ $labels.key }} is at {{ $value | humanize }}"
+          # A flood's vectors and peak are looked up for the text. As labels, each change would make a new alert.
+          summary: >-
+            {{ $labels.rule }} on {{ $labels.sensor }}: {{ $labels.key }} is at {{ $value | humanize }}
+            {{- $of := printf "{instance=%q, sensor=%q, rule=%q, key=%q}" $labels.instance $labels.sensor $labels.rule $labels.key }}
+            {{- range printf "sort_desc(sketchmon_alert_vector%s)" $of | query }}, {{ .Labels.vector }} {{ .Value | humanizePercentage }}{{ end }}
+            {{- range printf "sketchmon_alert_peak_packets_per_second%s" $of | query }}, peak {{ .Value | humanize }} packets/s{{ end }}
+            {{- range printf "sketchmon_alert_peak_bits_per_second%s" $of | query }}, {{ .Value | humanize }}bit/s{{ end }}

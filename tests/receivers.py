@@ -2,6 +2,7 @@
 
 import json
 import threading
+import time
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import NamedTuple
 
@@ -13,12 +14,13 @@ class Post(NamedTuple):
     authorization: str | None
     body: object
     status: int
+    arrived: float  # by the monotonic clock
 
 
 class Webhook:
     """Answers with each of `statuses` in turn, and then with 200. While `answering` is clear, it does not answer."""
 
-    def __init__(self, *statuses, tls=None, location=None):
+    def __init__(self, *statuses, tls=None, location=None, retry_after=None):
         self.posts, self.answering = [], threading.Event()
         self.answering.set()
         webhook, statuses = self, list(statuses)
@@ -27,11 +29,13 @@ class Webhook:
             def do_POST(self):
                 body = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
                 status = statuses.pop(0) if statuses else 200
-                webhook.posts.append(Post(self.path, self.headers["Authorization"], body, status))
+                webhook.posts.append(Post(self.path, self.headers["Authorization"], body, status, time.monotonic()))
                 webhook.answering.wait(PATIENCE_S)
                 self.send_response(status)
                 if location:
                     self.send_header("Location", location)
+                if retry_after and status != 200:
+                    self.send_header("Retry-After", retry_after)
                 self.end_headers()
 
             def log_message(self, *_):

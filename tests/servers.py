@@ -89,10 +89,14 @@ def prometheus(targets, *, rule_files=(), alertmanagers=(), address=None, job="s
     return _serve(Prometheus, "prometheus", config, address, ["--storage.tsdb.path=data"])
 
 
-def alertmanager(*, webhook=None, address=None):
-    """An Alertmanager without peers, which passes each alert on at once to the URL `webhook`, if there is one."""
+def alertmanager(*, webhook=None, address=None, route=None):
+    """An Alertmanager without peers, which passes each alert on at once to the URL `webhook`, if there is one.
+
+    `route` replaces that grouping and timing; an empty one leaves Alertmanager's defaults.
+    """
+    at_once = {"group_by": ["..."], "group_wait": "0s", "group_interval": "1s"}
     config = {
-        "route": {"receiver": "test", "group_by": ["..."], "group_wait": "0s", "group_interval": "1s"},
+        "route": {"receiver": "test", **(at_once if route is None else route)},
         "receivers": [{"name": "test", "webhook_configs": [{"url": webhook}] if webhook else []}],
     }
     flags = ["--storage.path=data", "--cluster.listen-address="]

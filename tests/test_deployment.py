@@ -12,7 +12,7 @@ from sketchmon import Config
 from sketchmon.cli import daemon
 from sketchmon.live import capture
 from sketchmon.metrics.metrics import Metric
-from sketchmon.outputs import delivery, outbox, publisher
+from sketchmon.outputs import alert_metrics, delivery, outbox, publisher
 from tests.tools import tool, unavailable
 from tests.traffic import DEMO, ROOT, SKETCHMON, sketchmon
 
@@ -97,6 +97,7 @@ def test_prometheus_takes_the_configuration_and_the_rules_pass_their_tests():
 
 
 def test_the_rules_use_only_metrics_that_exist():
-    values = (value for module in (daemon, delivery, outbox, publisher, capture) for value in vars(module).values())
+    modules = (alert_metrics, daemon, delivery, outbox, publisher, capture)
+    values = (value for module in modules for value in vars(module).values())
     used = set(re.findall(r"sketchmon_\w+", (ROOT / "config/sketchmon.rules.yml").read_text()))
     assert set() < used <= {value.name for value in values if isinstance(value, Metric)}

@@ -36,7 +36,7 @@ def calm(agent, second=60):
 
 def test_every_peer_holds_an_alert_from_old_packets_until_it_resolves():
     with servers.alertmanager() as first, servers.alertmanager() as second:
-        config = sending(alertmanager={"urls": [first.url, f"{second.url}/api/v2/alerts"]})
+        config = sending(alertmanager={"urls": [first.url, f"{second.url}/api/v2/alerts"], "min_active": 0})
         with Agent(config) as agent:
             flood(agent)
             for peer in (first, second):
@@ -73,7 +73,8 @@ def test_a_resolution_is_repeated_until_the_key_fires_again():
     def is_over(body):
         return (datetime.fromisoformat(body["endsAt"]).timestamp()) <= ended
 
-    with Webhook() as peer, Agent(sending(alertmanager={"urls": peer.url, "resend_interval": "100ms"})) as agent:
+    timing = {"resend_interval": "100ms", "min_active": 0}
+    with Webhook() as peer, Agent(sending(alertmanager={"urls": peer.url, **timing})) as agent:
         flood(agent)
         calm(agent)
         ended = time.time()

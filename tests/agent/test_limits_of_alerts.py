@@ -57,7 +57,7 @@ def test_a_baseline_learns_200_keys_of_a_check():
 
 def test_the_latest_1000_resolutions_are_repeated_for_5_minutes(alert, monkeypatch):
     with Webhook() as peer:
-        config = sending(alertmanager={"urls": peer.url, "resend_interval": "100ms", "queue_size": 1})
+        config = sending(alertmanager={"urls": peer.url, "resend_interval": "100ms", "queue_size": 1, "min_active": 0})
         delivery = Delivery(config, publisher := Publisher(config, by_second=False))
 
         def keys_after(*alerts):

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from typing import Annotated
+from typing import Annotated, Literal
 from urllib.parse import urlsplit
 
 import msgspec
@@ -46,10 +46,22 @@ class ReceiverSettings(ClientSecurity, frozen=True, kw_only=True):
 class AlertmanagerSettings(ReceiverSettings, frozen=True, kw_only=True):
     urls: Annotated[tuple[Url, ...], Meta(max_length=MAX_RECEIVERS)] = ()
     resend_interval: Annotated[Duration, Meta(ge=0.1, le=3600)] = 30.0
+    # Alertmanager notifies only of what is active when it next looks at a group: by default after 30 s for a new
+    # group, and then every 5 minutes. This outlasts the 5 minutes, and is over before a new group's second look.
+    min_active: Annotated[Duration, Meta(le=86400)] = 315.0
 
 
 class WebhookSettings(ReceiverSettings, frozen=True, kw_only=True):
     url: Url
+    format: Literal["json", "slack", "discord", "teams", "google_chat", "pagerduty"] = "json"
+    routing_key_file: FileName | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.format == "pagerduty" and not self.routing_key_file:
+            raise SettingError("format", 'pagerduty needs "routing_key_file", a file that holds the integration key')
+        if self.routing_key_file and self.format != "pagerduty":
+            raise SettingError("routing_key_file", 'works only with "format: pagerduty"')
 
 
 class PcapSettings(Section, frozen=True, kw_only=True):

@@ -1,8 +1,11 @@
 """The HTTP client. It follows no redirect and uses no proxy, so credentials go only where they are sent."""
 
 import contextlib
+import re
 import ssl
 from collections.abc import Callable, Mapping
+from datetime import UTC, datetime
+from email.utils import parsedate_to_datetime
 from http import HTTPStatus
 from http.client import HTTPConnection, HTTPException, HTTPMessage, HTTPSConnection
 from typing import NamedTuple
@@ -20,6 +23,28 @@ class HttpAnswer(NamedTuple):
         """Such as "404 Not Found". The server's own words are left out, since they may echo the request's token."""
         phrase = next((known.phrase for known in HTTPStatus if known == self.status), "")
         return f"{self.status} {phrase}".rstrip()
+
+    @property
+    def retry_after_s(self) -> float:
+        """The seconds for which Retry-After asks us to wait, with no upper limit; 0 if it is absent or makes no sense.
+
+        A date is compared with the answer's own Date where there is one, so that the two clocks need not agree.
+        """
+        value = str(self.headers.get("Retry-After", "")).strip()
+        if re.fullmatch(r"[0-9]+(\.[0-9]+)?", value):  # the standard has no fractions, but some services send them
+            return float(value)
+        if until := _http_date(value):
+            now = _http_date(str(self.headers.get("Date", ""))) or datetime.now(UTC)
+            return max((until - now).total_seconds(), 0)
+        return 0
+
+
+def _http_date(text: str) -> datetime | None:
+    try:
+        date = parsedate_to_datetime(text)
+    except (ValueError, OverflowError):
+        return None
+    return date if date.tzinfo else date.replace(tzinfo=UTC)
 
 
 class NoAnswer(SketchmonError):

@@ -1,9 +1,10 @@
-"""An alert as Alertmanager and webhooks receive it."""
+"""An alert in words, and as Alertmanager and a webhook of the format `json` receive it."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
 
 from sketchmon.monitors.monitor import Json
+from sketchmon.reports.floods import SYNTAXES, filter_effect, flood_facts, peak_text, sensor_list, vectors_text
 from sketchmon.windows.alert import Alert
 from sketchmon.windows.times import time_text
 
@@ -25,10 +26,21 @@ class Notice(NamedTuple):
     ended_ns: int | None = None
 
 
-def for_alertmanager(notice: Notice, valid_until_ns: int) -> Json:
+def for_alertmanager(notice: Notice, ends_ns: int) -> Json:
     """The labels are its identity, so whatever changes while it fires is an annotation."""
     alert = notice.alert
     identity = {"alertname": alert.rule, "sensor": notice.sensor, "key": alert.key, "severity": alert.severity}
+    return {
+        "labels": _filled(alert.labels | identity | {"network": alert.network}),
+        "annotations": annotations_of(notice),
+        "startsAt": time_text(notice.began_ns),
+        "endsAt": time_text(max(ends_ns, notice.began_ns)),
+    }
+
+
+def annotations_of(notice: Notice) -> Json:
+    """Everything about an alert but its identity, as named texts. Those that would be empty are left out."""
+    alert, report = notice.alert, notice.alert.report()
     annotations = {
         "summary": alert.summary,
         "description": describe(alert, notice.sensor),
@@ -36,15 +48,16 @@ def for_alertmanager(notice: Notice, valid_until_ns: int) -> Json:
         **{name: f"{getattr(alert, name):.15g}" for name in ("value", "lower", "upper", "threshold")},
         "window_start": time_text(alert.window_ns[0]),
         "window_end": time_text(alert.window_ns[1]),
+        "resolved": report["resolved"],
         "traffic": "; ".join(_traffic_phrases(alert.traffic)),
         "pcap": alert.pcap,
+        "sensors": sensor_list(alert.sensors),
+        "vectors": vectors_text(report),
+        "peak": peak_text(report),
+        **{f"filter_{syntax}": (alert.filter or {}).get(syntax) for syntax in SYNTAXES},
+        "filter_effect": filter_effect(report),
     }
-    return {
-        "labels": _filled(alert.labels | identity | {"network": alert.network}),
-        "annotations": _filled(annotations),
-        "startsAt": time_text(notice.began_ns),
-        "endsAt": time_text(max(notice.ended_ns or valid_until_ns, notice.began_ns)),
-    }
+    return _filled(annotations)
 
 
 def for_webhook(notice: Notice) -> Json:
@@ -53,16 +66,29 @@ def for_webhook(notice: Notice) -> Json:
 
 
 def describe(alert: Alert, sensor: str) -> str:
-    """What happened, where, when and by whom, for a reader who has nothing else."""
+    """What happened, where, when and by whom, and what stops it, in one line for a reader who has nothing else."""
     start, end = map(time_text, alert.window_ns)
-    sentences = [f"{alert.rule} on {sensor}: {alert.summary}, from {start} to {end}."]
-    if alert.network:
-        sentences.append(f"Network: {alert.network}.")
-    if traffic := "; ".join(_traffic_phrases(alert.traffic)):
-        sentences.append(f"Traffic: {traffic}.")
-    if alert.pcap:
-        sentences.append(f"Packets: {alert.pcap}")
+    facts = facts_of(alert)
+    pcap = facts.pop("Packets", None)
+    sentences = [f"{headline(alert, sensor)}, from {start} to {end}."]
+    sentences += [f"{title}: {text}." for title, text in facts.items()]
+    if effect := filter_effect(alert.report()):
+        sentences.append(effect)
+    if alert.filter and alert.filter.get("bpf"):
+        sentences.append(f"Filter for tcpdump: '{alert.filter['bpf']}'.")  # quoted as a shell needs it
+    if pcap:
+        sentences.append(f"Packets: {pcap}")  # last, since a full stop would seem a part of the path
     return " ".join(sentences)
+
+
+def headline(alert: Alert, sensor: str) -> str:
+    return f"{alert.rule} on {sensor}: {alert.summary}"
+
+
+def facts_of(alert: Alert) -> dict[str, str]:
+    """What a person is told besides the headline and the filter, by title, the most useful first."""
+    others = {"Network": alert.network, "Packets": alert.pcap, "Traffic": "; ".join(_traffic_phrases(alert.traffic))}
+    return flood_facts(alert.report()) | _filled(others)
 
 
 def _traffic_phrases(traffic: Json) -> Iterator[str]:

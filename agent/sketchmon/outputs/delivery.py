@@ -1,34 +1,49 @@
 """Sends alerts to Alertmanager and to webhooks, for an agent and a collector alike. See docs/alert-delivery.md."""
 
+import functools
 import math
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 from sketchmon.config import Config
+from sketchmon.config.alerts import WebhookSettings
 from sketchmon.config.window import SECOND_NS, nanoseconds
+from sketchmon.errors import ConfigError
 from sketchmon.logs import logger
 from sketchmon.metrics.metrics import Metric, Sample
-from sketchmon.outputs.alert_payloads import Notice, for_alertmanager, for_webhook
-from sketchmon.outputs.outbox import Outbox
+from sketchmon.outputs.alert_payloads import Notice, for_alertmanager
+from sketchmon.outputs.outbox import STUCK_S, Outbox
 from sketchmon.outputs.publisher import Publisher
 from sketchmon.windows.alert import Alert
 
 if TYPE_CHECKING:
     from sketchmon.outputs.endpoint import Endpoint
 
-MAX_BACKOFF_S = 30.0
+MAX_BACKOFF_S, MAX_RETRY_AFTER_S = 30.0, 300.0
 CLOSE_TIMEOUT_S = 3.0
 VALID_FOR_RESENDS = 4  # a firing alert outlives three lost resends
 REPEAT_RESOLVED_NS, MAX_RESOLVED = 300 * SECOND_NS, 1000
+# A flood's vectors and peak settle in its first seconds, so it is resent early, before the default group_wait is over.
+EARLY_RESEND_S, YOUNG_FLOOD_NS = 10.0, 30 * SECOND_NS
+_GLANCE_S = 0.1  # between looks at a pause, which a reload or a stop may cut short
 
 SENT = Metric("sketchmon_output_sent_total", "Requests with alerts that a receiver accepted.")
 
 
 class _Letter(NamedTuple):
-    body: Callable[[], object]  # made anew for each attempt, so that its times are fresh
+    body: Callable[["_Receiver"], object]  # made anew for each attempt, so that its times and its format are fresh
     posted: float | None  # None for a resend, which is tried once, since the next will come
+
+
+class _SentAlert(NamedTuple):
+    notice: Notice
+    offered_ns: dict[str, int]  # by peer: the last attempt to tell it of the beginning, which an outage may delay
+
+    def held_until_ns(self, peer: str, min_active_ns: int) -> int:
+        """Before this time, the peer may not have notified anyone yet."""
+        return self.offered_ns.get(peer, self.notice.began_ns) + min_active_ns
 
 
 class _Receiver:
@@ -38,30 +53,70 @@ class _Receiver:
         self.closing = threading.Event()
         self.retired = False
         self._failure: str | None = None
+        self._paused_until = -math.inf  # by the monotonic clock, as the receiver's Retry-After asked
+        self._first_paused = math.inf  # since it last accepted anything
+
+    def point_at(self, endpoint: "Endpoint") -> None:
+        if endpoint.url != self.endpoint.url:
+            self._paused_until, self._first_paused = -math.inf, math.inf
+        self.endpoint, self.outbox.capacity = endpoint, endpoint.settings.queue_size
+
+    def sit_out_pause(self) -> bool:
+        """For the end of a replay, which gives up on a failing receiver but not on one that said when to come back.
+
+        Returns whether there was such a pause. A receiver that only ever asks for more time is given up as well.
+        """
+        sent, was_paused = self.sent, False
+        while self.sent == sent and not self.outbox.drain(deadline=0):
+            if time.monotonic() >= min(self._paused_until, self._first_paused + MAX_RETRY_AFTER_S) + STUCK_S:
+                break
+            was_paused = True
+            time.sleep(_GLANCE_S)
+        return was_paused
 
     def _deliver(self, letter: _Letter) -> None:
         from sketchmon.net.backoff import Backoff
         from sketchmon.outputs.endpoint import PostError
 
         backoff = Backoff(longest_s=MAX_BACKOFF_S)
-        while not self.retired:
+        while self._wait_for_turn():
             last_chance = self.closing.is_set()
             try:
-                if body := letter.body():
-                    self.endpoint.post(body)
-                    self.sent += 1
-                    self._note(None)
+                self._post(letter)
                 return
             except PostError as error:
+                if error.retry_after_s:
+                    self._first_paused = min(self._first_paused, time.monotonic())
+                    self._paused_until = time.monotonic() + min(error.retry_after_s, MAX_RETRY_AFTER_S)
                 self.outbox.failures += 1
                 self._note(str(error))
-                self.retired |= last_chance and not error.final
+                self.retired |= last_chance and not error.final and not error.retry_after_s
                 if letter.posted is None:
                     return
                 if error.final or time.monotonic() - letter.posted >= self.endpoint.settings.retry_for:
                     break
             self.closing.wait(backoff.next_delay())
         self.outbox.dropped += letter.posted is not None
+
+    def _wait_for_turn(self) -> bool:
+        """A Retry-After holds for every letter, not just the refused one. Returns False if no turn will come."""
+        while not self.retired and (left_s := self._paused_until - time.monotonic()) > 0:
+            self.retired |= self.closing.is_set() and left_s > CLOSE_TIMEOUT_S
+            time.sleep(min(left_s, _GLANCE_S))
+        return not self.retired
+
+    def _post(self, letter: _Letter) -> None:
+        from sketchmon.outputs.endpoint import PostError
+
+        try:
+            body = letter.body(self)
+        except ConfigError as error:  # a key's file may be in the middle of being replaced
+            raise PostError(str(error)) from None
+        if body:
+            self.endpoint.post(body)
+            self._first_paused = math.inf
+            self.sent += 1
+            self._note(None)
 
     def _note(self, failure: str | None) -> None:
         """An outage takes two lines of the log, however long it is."""
@@ -83,8 +138,8 @@ class Delivery:
         self._publisher = publisher
         self._peers: dict[str, _Receiver] = {}
         self._webhooks: dict[str, _Receiver] = {}
-        self._firing: dict[tuple[str, str], Notice] = {}
-        self._resolved: dict[tuple[str, str], Notice] = {}
+        self._firing: dict[tuple[str, str], _SentAlert] = {}
+        self._resolved: dict[tuple[str, str], _SentAlert] = {}
         self._changed = threading.Condition()
         self._resender: threading.Thread | None = None
         self._resend = _Letter(self._present_state, None)
@@ -114,8 +169,9 @@ class Delivery:
         with self._changed:
             for alert in alerts:
                 if not alert.explained_by:
-                    notice = Notice(alert, self._config.sensor, time.time_ns())
-                    self._firing.setdefault((alert.rule, alert.key), notice)
+                    # From its own start, or each restart would hold it in Alertmanager for `min_active` again.
+                    notice = Notice(alert, self._config.sensor, min(alert.started_ns, time.time_ns()))
+                    self._firing.setdefault((alert.rule, alert.key), _SentAlert(notice, {}))
             self._keep_resending()
 
     def samples(self) -> Iterator[Sample]:
@@ -124,9 +180,10 @@ class Delivery:
             yield SENT(receiver.sent, output=receiver.outbox.name)
 
     def drain(self) -> None:
-        """Wait for the receivers that are making progress."""
+        """Wait for the receivers that are making progress, or that have said when they will."""
         for receiver in self._receivers:
-            receiver.outbox.drain()
+            while not receiver.outbox.drain() and receiver.sit_out_pause():
+                pass
 
     def close(self) -> None:
         """What is queued gets one more attempt. Firing alerts are left to lapse, so a restart does not resolve them."""
@@ -154,18 +211,19 @@ class Delivery:
             if alert.state == "resolved":
                 if (began := self._firing.pop(identity, None)) is None:
                     return
-                notice = self._resolved[identity] = began._replace(alert=alert, ended_ns=now_ns)
+                sent = began._replace(notice=began.notice._replace(alert=alert, ended_ns=now_ns))
+                self._resolved[identity] = sent
                 if len(self._resolved) > MAX_RESOLVED:
                     del self._resolved[next(iter(self._resolved))]
             elif alert.explained_by or (self.is_replaying and not self._config.alerts.send_in_replay):
                 return
             else:
                 self._resolved.pop(identity, None)  # repeating it would end the new incident
-                notice = self._firing[identity] = Notice(alert, self._config.sensor, now_ns)
+                sent = self._firing[identity] = _SentAlert(Notice(alert, self._config.sensor, now_ns), {})
             self._keep_resending()
         for receivers, body in (
-            (self._peers, lambda: self._batch([notice])),
-            (self._webhooks, lambda: for_webhook(notice)),
+            (self._peers, functools.partial(self._change, sent)),
+            (self._webhooks, functools.partial(_message, sent.notice)),
         ):
             for receiver in receivers.values():
                 receiver.outbox.put(_Letter(body, time.monotonic()), wait=self.is_replaying)
@@ -175,32 +233,71 @@ class Delivery:
             self._resender = threading.Thread(target=self._resend_regularly, name="sketchmon-resend", daemon=True)
             self._resender.start()
 
+    @property
+    def _min_active_ns(self) -> int:
+        return nanoseconds(self._config.alerts.alertmanager.min_active)
+
     def _has_resends(self) -> bool:
-        oldest_ns = time.time_ns() - REPEAT_RESOLVED_NS
-        while self._resolved and (next(iter(self._resolved.values())).ended_ns or 0) < oldest_ns:
+        oldest_ns = time.time_ns() - self._min_active_ns - REPEAT_RESOLVED_NS
+        while self._resolved and (next(iter(self._resolved.values())).notice.ended_ns or 0) < oldest_ns:
             del self._resolved[next(iter(self._resolved))]
         return bool(self._peers and (self._firing or self._resolved))
 
     def _resend_regularly(self) -> None:
         """Alertmanager forgets its alerts when it restarts, and ends those that it no longer hears of."""
         with self._changed:
+            resent, resent_ns = time.monotonic(), time.time_ns()
             while self._has_resends():
-                self._changed.wait(self._config.alerts.alertmanager.resend_interval)
-                for peer in self._peers.values():
-                    if self._resend not in peer.outbox:
-                        peer.outbox.put(self._resend)
+                due = resent + self._config.alerts.alertmanager.resend_interval
+                is_reloaded = self._changed.wait(min(due - time.monotonic(), EARLY_RESEND_S))
+                if is_reloaded or time.monotonic() >= due or self._has_news(resent_ns):
+                    resent, resent_ns = time.monotonic(), time.time_ns()
+                    for peer in self._peers.values():
+                        if self._resend not in peer.outbox:
+                            peer.outbox.put(self._resend)
             self._resender = None
 
-    def _present_state(self) -> object:
+    def _has_news(self, since_ns: int) -> bool:
+        """Whether a flood is young, or the hold on a resolved alert has run out since that time.
+
+        Alertmanager ignores an `endsAt` in the future that is earlier than the one it has. So a held alert may outlast
+        its hold, until it is sent once more with that time in the past.
+        """
+        now_ns, min_active_ns = time.time_ns(), self._min_active_ns
+        firing = (sent.notice for sent in self._firing.values())
+        if any(notice.alert.peak and now_ns - notice.began_ns < YOUNG_FLOOD_NS for notice in firing):
+            return True
+        ends_ns = (sent.held_until_ns(peer, min_active_ns) for sent in self._resolved.values() for peer in self._peers)
+        return any(since_ns < end_ns <= now_ns for end_ns in ends_ns)
+
+    def _change(self, sent: _SentAlert, peer: _Receiver) -> object:
+        if sent.notice.ended_ns is None:
+            sent.offered_ns[peer.outbox.name] = time.time_ns()
+        return [self._for_peer(sent, peer)]
+
+    def _present_state(self, peer: _Receiver) -> object:
         latest = {(alert.rule, alert.key): alert for alert in self._publisher.active_alerts}
         with self._changed:
-            firing = [notice._replace(alert=latest.get(key, notice.alert)) for key, notice in self._firing.items()]
-            notices = [*firing, *self._resolved.values()]
-        return self._batch(notices)
+            firing = [
+                sent._replace(notice=sent.notice._replace(alert=latest.get(identity, sent.notice.alert)))
+                for identity, sent in self._firing.items()
+            ]
+            everything = [*firing, *self._resolved.values()]
+        return [self._for_peer(sent, peer) for sent in everything]
 
-    def _batch(self, notices: list[Notice]) -> object:
+    def _for_peer(self, sent: _SentAlert, peer: _Receiver) -> object:
+        """An alert that ends early is given an end in the future, so the hold does not need this process to live."""
         lifetime_ns = VALID_FOR_RESENDS * nanoseconds(self._config.alerts.alertmanager.resend_interval)
-        return [for_alertmanager(notice, time.time_ns() + lifetime_ns) for notice in notices]
+        ends_ns = sent.notice.ended_ns or time.time_ns() + lifetime_ns
+        if self._min_active_ns:
+            ends_ns = max(ends_ns, sent.held_until_ns(peer.outbox.name, self._min_active_ns))
+        return for_alertmanager(sent.notice, ends_ns)
+
+
+def _message(notice: Notice, webhook: _Receiver) -> object:
+    from sketchmon.outputs.webhook_formats import webhook_body
+
+    return webhook_body(notice, cast(WebhookSettings, webhook.endpoint.settings))
 
 
 def _endpoints(config: Config) -> tuple[dict[str, "Endpoint"], dict[str, "Endpoint"]]:
@@ -225,7 +322,7 @@ def _renewed(receivers: dict[str, _Receiver], endpoints: dict[str, "Endpoint"]) 
     """A receiver that keeps its name keeps its queue and its counters."""
     for name, receiver in receivers.items():
         if name in endpoints:
-            receiver.endpoint, receiver.outbox.capacity = endpoints[name], endpoints[name].settings.queue_size
+            receiver.point_at(endpoints[name])
         else:
             receiver.retired = True
             receiver.closing.set()

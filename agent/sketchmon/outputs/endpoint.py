@@ -5,30 +5,33 @@ from urllib.parse import unquote_to_bytes, urlsplit
 
 import msgspec
 
-from sketchmon.config.alerts import ReceiverSettings
+from sketchmon.config.alerts import ReceiverSettings, WebhookSettings
 from sketchmon.errors import ConfigError, SketchmonError
 from sketchmon.net.client import NoAnswer, send_request
-from sketchmon.net.credentials import client_context, client_headers
+from sketchmon.net.credentials import client_context, client_headers, read_tokens
 from sketchmon.version import __version__
 
 _WORTH_RETRYING = (401, 403, 408, 429)  # and every 5xx; a token may be in the middle of being replaced
 
 
 class PostError(SketchmonError):
-    def __init__(self, cause: str, *, final: bool = False) -> None:
+    def __init__(self, cause: str, *, final: bool = False, retry_after_s: float = 0) -> None:
         super().__init__(cause)
         self.final = final  # sending the same again would not help
+        self.retry_after_s = retry_after_s  # for which the receiver asked to be left alone
 
 
 class Endpoint:
     def __init__(self, url: str, settings: ReceiverSettings, key: str, suffix: str = "") -> None:
         """Raises ConfigError, which names the section `key`, if one of its files cannot be used."""
-        self.settings, self._url = settings, urlsplit(url)
+        self.settings, self.url, self._url = settings, url, urlsplit(url)
         self.place = self._url.netloc.rpartition("@")[2]
         path = self._url.path.rstrip("/").removesuffix(suffix) + suffix if suffix else self._url.path or "/"
         self._target = f"{path}?{self._url.query}" if self._url.query else path
         try:
             self._authorization()
+            if isinstance(settings, WebhookSettings) and settings.routing_key_file:
+                read_tokens(settings.routing_key_file)
             self._tls = client_context(settings) if self._url.scheme == "https" else None
         except ConfigError as error:
             raise ConfigError(f"{key}: {error}") from None
@@ -49,7 +52,8 @@ class Endpoint:
             raise PostError(str(error)) from None
         if not 200 <= answer.status < 300:
             final = answer.status < 500 and answer.status not in _WORTH_RETRYING
-            raise PostError(f"{self.place} answered {answer.status_text}", final=final)
+            retry_after_s = 0 if final else answer.retry_after_s
+            raise PostError(f"{self.place} answered {answer.status_text}", final=final, retry_after_s=retry_after_s)
 
     def _authorization(self) -> dict[str, str]:
         """The token is read for each request, so it can be replaced without a reload."""

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from click import style
 
 from sketchmon.monitors.monitor import Json
+from sketchmon.reports.floods import filters_of, share_text
 from sketchmon.reports.shortfalls import doubts, unanswered
 from sketchmon.reports.table import alert_lines, span_text
 from sketchmon.reports.units import bits_text, bytes_text, count_text, figure_text, printable
@@ -40,4 +41,16 @@ def _remarks(report: Json) -> Iterator[str]:
     for figure in report["spreaders"].get("fanin", [])[:1]:
         if figure["lower"] >= _NOTABLE_PEERS:
             yield f"busy      {figure['key']} heard from {figure_text(figure)} hosts"
-    yield from alert_lines(report)
+    yield from alert_lines(report, _filter_line)
+
+
+def _filter_line(alert: Json, state: str) -> Iterator[str]:
+    """Once for each incident, where it begins. The filter comes last, so that it is easy to copy."""
+    if state != "firing" or not (found := alert.get("filter")):
+        return
+    words = ["headers cannot separate it from the victim's own traffic"] if found.get("separable") is False else []
+    if bpf := filters_of(alert).get("tcpdump"):
+        other = "" if found.get("collateral") is None else f", {share_text(found['collateral'])} of other traffic"
+        words.append(f"filter ({share_text(found['catches'])} of the flood{other}): {bpf}")
+    if words:
+        yield "; ".join(words)

@@ -1,6 +1,6 @@
 """A window's report as text for a terminal."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import zip_longest
 
 from click import style
@@ -8,6 +8,7 @@ from click import style
 from sketchmon.monitors.monitor import Json
 from sketchmon.monitors.registry import report_fields
 from sketchmon.monitors.report_fields import ReportField
+from sketchmon.reports.floods import filter_effect, filters_of, flood_facts
 from sketchmon.reports.lists import lists_of
 from sketchmon.reports.shortfalls import doubts, unanswered
 from sketchmon.reports.units import bits_text, bytes_text, count_text, figure_text, printable, signed
@@ -16,6 +17,7 @@ from sketchmon.reports.units import bits_text, bytes_text, count_text, figure_te
 _LAID_OUT = ("top", "prefixes", "changes", "distance", "protocol_distance")
 FORMS = {"bytes": bytes_text, "packets": count_text}
 _INDENT, _GAP = "  ", "    "
+_BELOW_RULE = " " * len("FIRING    ")
 
 Column = list[str]  # a title, then its rows
 
@@ -33,17 +35,46 @@ def sensors_text(sensors: list[str]) -> str:
     return printable(", ".join(sensors)) if len(sensors) <= 4 else f"{len(sensors):,} sensors"
 
 
-def alert_lines(report: Json) -> Iterator[str]:
-    """The alerts that began or ended in the window, then those that went on firing."""
+def alert_lines(report: Json, details: Callable[[Json, str], Iterable[str]]) -> Iterator[str]:
+    """The alerts that began or ended in the window, then those that went on firing.
+
+    `details` gives the lines to put below one, from the alert and "firing", "resolved" or "ongoing".
+    """
+    # A flood's peak, vectors and filter follow the incident, so it is shown as it was last seen in the window.
+    floods = {_incident(alert): alert for alert in (*report["alerts"], *report["active_alerts"]) if alert.get("peak")}
     changed = {(alert["rule"], alert["key"]) for alert in report["alerts"]}
-    for alert in report["alerts"]:
-        if alert["state"] == "firing":
-            yield style(printable(f"FIRING    {alert['rule']} {alert['summary']}"), fg="red", bold=True)
+    began = {_incident(alert) for alert in report["alerts"] if alert["state"] == "firing"}
+    ongoing = [alert for alert in report["active_alerts"] if (alert["rule"], alert["key"]) not in changed]
+    for state, alert in (
+        *((each["state"], each) for each in report["alerts"]),
+        *(("ongoing", each) for each in ongoing),
+    ):
+        latest = floods.get(_incident(alert), alert)
+        if state == "firing":
+            yield style(printable(f"FIRING    {alert['rule']} {latest['summary']}"), fg="red", bold=True)
+        elif state == "ongoing":
+            yield style(printable(f"ongoing   {alert['rule']} {latest['summary']}"), fg="red")
+        elif alert.get("peak") and _incident(alert) not in began:  # its last figures have not been shown yet
+            yield style(printable(f"resolved  {alert['rule']} {latest['summary']}"), fg="green")
         else:
             yield style(printable(f"resolved  {alert['rule']} {alert['key']}".rstrip()), fg="green")
-    for alert in report["active_alerts"]:
-        if (alert["rule"], alert["key"]) not in changed:
-            yield style(printable(f"ongoing   {alert['rule']} {alert['summary']}"), fg="red")
+            continue
+        yield from (printable(f"{_BELOW_RULE}{line}") for line in details(latest, state))
+
+
+def _incident(alert: Json) -> tuple[str, str, str]:
+    return alert["rule"], alert["key"], alert["started"]
+
+
+def _flood_lines(alert: Json, _state: str) -> Iterator[str]:
+    """A filter's lines are neither wrapped nor cut, so that they can be copied."""
+    for title, text in flood_facts(alert).items():
+        yield f"{title:<10}{text}"
+    if effect := filter_effect(alert):
+        yield effect
+    for title, text in filters_of(alert).items():
+        for number, line in enumerate(text.expandtabs(4).splitlines()):
+            yield f"{'' if number else title:<10}{line}"
 
 
 def _lines(report: Json, width: int) -> Iterator[str]:
@@ -53,7 +84,7 @@ def _lines(report: Json, width: int) -> Iterator[str]:
     if reasons := doubts(report):
         yield style(f"Data quality: {', '.join(reasons)}", fg="yellow")
     yield from (style(printable(f"No {text}"), fg="yellow") for text in unanswered(report))
-    yield from alert_lines(report)
+    yield from alert_lines(report, _flood_lines)
     if not report["ip_packets"]:
         return
     yield from _figure_lines(report, width)

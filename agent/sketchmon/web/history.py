@@ -19,6 +19,7 @@ DEFAULT_LAST, MAX_ANSWER_BYTES = 10, 64 << 20
 MAX_EPISODES = 1000
 NAMED_SENSORS = 20
 _OF_ALERTS = ("rule", "key", "figure", "dimension", "severity", "summary", "resolved", "explained_by", "names")
+_OF_FLOODS = ("peak", "vectors", "filter")
 _OUTLINED = ("start", "end", "packets", "bytes")
 
 
@@ -75,11 +76,18 @@ class WindowHistory(Protocol):
 
 def gist(report: Json) -> Json:
     """All that a history reads of a report, apart from its entry."""
-    kept = (*_OF_ALERTS, "started", "window")
     return {"sensors": report["sensors"][:NAMED_SENSORS]} | {
-        part: [{name: alert[name] for name in kept if name in alert} for alert in report[part]]
+        part: [_shown(alert) | {"started": alert["started"], "window": alert["window"]} for alert in report[part]]
         for part in ("alerts", "active_alerts")
     }
+
+
+def _shown(alert: Json) -> Json:
+    """What the page shows of an alert. One that an earlier version stored has no sensors and no fields of a flood."""
+    shown = {name: alert[name] for name in (*_OF_ALERTS, *_OF_FLOODS) if name in alert}
+    if sensors := alert.get("sensors"):
+        shown["sensors"] = sensors[: NAMED_SENSORS + 1]  # one over, to tell the page that there are more
+    return shown
 
 
 def _bounds(figure: Json) -> list[float]:
@@ -107,7 +115,7 @@ class Episodes:
             episode = episodes[identity]
             if episode["to"] != alert["window"]["end"]:
                 episode = episode | {"last": number, "to": alert["window"]["end"]}
-            episodes[identity] = episode | {name: alert[name] for name in _OF_ALERTS if name in alert}
+            episodes[identity] = episode | _shown(alert)
         self._active = {(alert["rule"], alert["key"], alert["started"]) for alert in report["active_alerts"]}
         for _ in range(sum(map(len, self._by_rule.values())) - MAX_EPISODES):
             busiest = max(self._by_rule.values(), key=len)

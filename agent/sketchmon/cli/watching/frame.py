@@ -21,12 +21,38 @@ class _Figure(TypedDict):
     names: NotRequired[list[_Name]]
 
 
+class _Peak(TypedDict):
+    packets_per_second: float
+    bits_per_second: float
+
+
+class _Vector(TypedDict):
+    name: str
+    share: float
+    protocol: NotRequired[str | int | None]
+    src_port: NotRequired[int | None]
+    dst_port: NotRequired[int | None]
+
+
+class _FloodFilter(TypedDict):
+    catches: float
+    collateral: NotRequired[float | None]
+    separable: NotRequired[bool | None]
+    bpf: NotRequired[str | None]
+    nftables: NotRequired[str | None]
+    flowspec: NotRequired[str | None]
+
+
 class _Alert(TypedDict):
     rule: str
     key: str
     state: str
     summary: str
     started: str
+    sensors: NotRequired[list[str]]
+    peak: NotRequired[_Peak | None]
+    vectors: NotRequired[list[_Vector]]
+    filter: NotRequired[_FloodFilter | None]
 
 
 class _Frame(msgspec.Struct):

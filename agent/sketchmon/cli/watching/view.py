@@ -1,19 +1,23 @@
 """What `top` draws, and how keys change it."""
 
+import textwrap
 from collections.abc import Callable, Iterator, Sequence
+from itertools import islice
 
 from rich.text import Text
 
 from sketchmon.cli.watching.feeds import ViewFeed
 from sketchmon.monitors.monitor import Json
+from sketchmon.reports.floods import filter_effect, filters_of, flood_facts, peak_text
 from sketchmon.reports.names import names_text
 from sketchmon.reports.shortfalls import shortfalls, unanswered
 from sketchmon.reports.table import FORMS, sensors_text, span_text
 from sketchmon.reports.units import bits_text, count_text, figure_text, printable, scaled_text
 
-HELP = "d dimension  w weight  p pause  left/right window  q quit"
+HELP = "d dimension  w weight  f filters  p pause  left/right window  q quit"
 _BLOCKS, _ASCII_BLOCKS = "▁▂▃▄▅▆▇█", "_.:-=+*#"
 _LABEL_WIDTH = 48
+_INDENT = " " * len("resolved ")
 _SPREADERS = {"fanout": "destinations", "fanin": "sources", "portscan": "ports"}
 
 
@@ -23,12 +27,15 @@ class View:
         self._dimension, self._weight = 0, "bytes"
         self._paused: list[Json] | None = None
         self._back = 0  # windows before the newest
+        self._page: int | None = None  # which page of the floods' filters fills the screen
 
     def press(self, key: str) -> None:
         if key in ("d", "\t", "down", "D", "up"):
             self._dimension += -1 if key in ("D", "up") else 1
         elif key == "w":
             self._weight = "packets" if self._weight == "bytes" else "bytes"
+        elif key == "f":
+            self._page = 0 if self._page is None else self._page + 1
         elif key in ("p", " "):
             self._paused, self._back = self._feed.frames if self._paused is None else None, 0
         elif key in ("left", "right"):
@@ -45,16 +52,28 @@ class View:
             shown = frames[: len(frames) - self._back]
             place = f"({len(shown)} of {len(frames)})"
             lines.append(_line(f"{span_text(shown[-1])}  {place}  {sensors_text(shown[-1]['sensors'])}", "cyan"))
-            lines += self._trends(shown, width)
-            alerts = _alert_lines(shown, max(height // 6, 2))
-            lower = [Text(), *_spreader_lines(shown[-1], width), *alerts]
-            lines += [*self._top_lines(shown[-1], width, max(height - len(lines) - len(lower) - 2, 1)), *lower]
+            lines += self._body(shown, width, height, height - len(lines) - 1)
         else:
+            self._page = None
             lines.append(_line("There are no packets." if state == "ended" else "Waiting for a window to close."))
         lines = [*(lines + [Text()] * height)[: height - 1], _line(HELP, "reverse")]
         for line in lines:
             line.truncate(width, overflow="ellipsis" if self._blocks == _BLOCKS else "crop")
         return lines
+
+    def _body(self, frames: list[Json], width: int, height: int, room: int) -> list[Text]:
+        alerts = _latest_alerts(frames)
+        if self._page is not None:
+            floods = [(state, alert) for state, alert in alerts if alert.get("filter")]
+            pages = (page for number in range(len(floods)) for page in _filter_pages(floods, number, width, room))
+            if page := next(islice(pages, self._page, None), None):
+                return page
+            if self._page == 0:
+                return [_line("No flood has a filter. Press f to go back.")]
+            self._page = None  # `f` has stepped past the last one
+        lines = list(self._trends(frames, width))
+        lower = [Text(), *_spreader_lines(frames[-1], width), *_alert_lines(alerts, max(height // 6, 2), width)]
+        return [*lines, *self._top_lines(frames[-1], width, max(room - len(lines) - len(lower) - 1, 1)), *lower]
 
     def _trends(self, frames: list[Json], width: int) -> Iterator[Text]:
         frame, recent = frames[-1], frames[-max(width - _LABEL_WIDTH, 1) :]
@@ -128,16 +147,65 @@ def _spreader_lines(frame: Json, width: int) -> Iterator[Text]:
         yield _line(f"{kind:<9} {';  '.join(items) or '-'}")
 
 
-def _alert_lines(frames: list[Json], rows: int) -> list[Text]:
-    """Those that are firing, then the latest that were."""
+def _latest_alerts(frames: list[Json]) -> list[tuple[str, Json]]:
+    """Those that are firing, then the latest that were, each with that state."""
     latest = {(alert["rule"], alert["key"]): alert for frame in frames for alert in frame["alerts"]}
     firing = {(alert["rule"], alert["key"]): alert for alert in frames[-1]["active_alerts"]}
     ended = sorted((latest[name] for name in latest if name not in firing), key=lambda alert: alert["started"])
-    lines = [
-        _line(f"{state:<8} {alert['started'][11:19]} {alert['rule']} {alert['summary']}", style)
-        for state, alerts, style in (("FIRING", firing.values(), "bold red"), ("resolved", ended[::-1], "yellow"))
-        for alert in alerts
-    ]
-    if len(lines) > rows:
-        lines[rows - 1 :] = [_line(f"and {len(lines) - rows + 1:,} more alerts")]
+    return [*(("FIRING", alert) for alert in firing.values()), *(("resolved", alert) for alert in ended[::-1])]
+
+
+def _alert_line(state: str, alert: Json) -> Text:
+    style = "bold red" if state == "FIRING" else "yellow"
+    return _line(f"{state:<8} {alert['started'][11:19]} {alert['rule']} {alert['summary']}", style)
+
+
+def _alert_lines(alerts: list[tuple[str, Json]], rows: int, width: int) -> list[Text]:
+    """At most `rows` lines of alerts, and two more below the first flood among them."""
+    shown = alerts if len(alerts) <= rows else alerts[: rows - 1]
+    flood = next((alert for _, alert in shown if alert.get("peak")), None)
+    lines = []
+    for state, alert in shown:
+        lines.append(_alert_line(state, alert))
+        if alert is flood:
+            lines += (_line(f"{_INDENT}{text}") for text in _flood_in_brief(alert, width - len(_INDENT)))
+    if len(shown) < len(alerts):
+        lines.append(_line(f"and {len(alerts) - len(shown):,} more alerts"))
     return lines or [_line("no alerts", "green")]
+
+
+def _flood_in_brief(alert: Json, width: int) -> Iterator[str]:
+    """The summary has the peak too, but at its end, which a narrow terminal cuts off."""
+    names = dict.fromkeys(vector["name"] for vector in alert.get("vectors", ()))
+    yield f"peak {peak_text(alert)}  {', '.join(names)}"
+    if found := alert.get("filter"):
+        line = f"tcpdump: {found.get('bpf')}"
+        if found.get("separable") is False:
+            yield "headers cannot separate it from the victim's own traffic; press f"
+        else:  # a filter that is cut short would match other traffic
+            yield line if found.get("bpf") and len(line) <= width else "press f for its filter"
+
+
+def _filter_pages(floods: list[tuple[str, Json]], number: int, width: int, rows: int) -> Iterator[list[Text]]:
+    """One flood with its filter in each syntax, on as many screens as that takes. A syntax is never split or cut."""
+    state, alert = floods[number]
+
+    def wrapped(text: str) -> list[Text]:
+        parts = (textwrap.wrap(line, max(width, 1), break_on_hyphens=False) for line in text.splitlines())
+        return [_line(part) for each in parts for part in each]
+
+    title = _line(f"flood {number + 1} of {len(floods)}; press f to go on".ljust(width), "reverse")
+    heading = [title, _alert_line(state, alert)]
+    lines = heading.copy()
+    facts = {"Peak": peak_text(alert)} | flood_facts(alert)
+    for text in (*(f"{title}: {fact}" for title, fact in facts.items() if fact), filter_effect(alert)):
+        lines += wrapped(printable(text))
+    for syntax, text in filters_of(alert).items():
+        block = [_line(syntax, "bold"), *wrapped(text)]
+        if len(heading) + len(block) > rows:
+            block = [_line(f"{syntax}: needs a larger terminal", "bold")]
+        if len(lines) + len(block) > rows:
+            yield lines
+            lines = heading.copy()
+        lines += block
+    yield lines

@@ -10,7 +10,7 @@ import msgspec
 from sketchmon.monitors.monitor import Json
 from sketchmon.monitors.registry import report_fields
 
-_SCRIPTS = ("text.js", "charts.js", "details.js", "main.js")
+_SCRIPTS = ("text.js", "charts.js", "details.js", "floods.js", "main.js")
 
 
 def page_html(data: Json | None) -> bytes:

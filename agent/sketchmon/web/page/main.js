@@ -16,7 +16,7 @@ async function fetched(path) {
 }
 
 const embedded = JSON.parse(byId("data").textContent);
-const view = { windows: [], alerts: [], chosen: null, following: !embedded, zoom: null, weight: "packets", allAlerts: false };
+const view = { windows: [], alerts: [], chosen: null, following: !embedded, zoom: null, weight: "packets", allAlerts: false, flood: null };
 
 async function reportOf(each) {
   if (!embedded) return fetched(`page/window?id=${each.id}`);
@@ -47,6 +47,7 @@ function take(timeline) {
   byId("span").textContent = `${span} UTC · ${plural(timeline.count ?? windows.length, "window")}${embedded ? "" : " · live"}`;
   byId("notes").textContent = (timeline.notes ?? []).map((note) => `${note[0].toUpperCase()}${note.slice(1)}.`).join(" ");
   drawAlerts();
+  drawChosenFlood();
   drawCharts();
   // A collector numbers its windows anew when one of them changes.
   const same = windows.includes(view.chosen) ? view.chosen : windows.find((each) => each.end === view.chosen?.end);
@@ -66,21 +67,19 @@ function alertsByUrgency() {
   return [...sorted.filter((alert) => leads.has(alert)), ...sorted.filter((alert) => !leads.has(alert))];
 }
 
-function button(attributes, onClick, ...children) {
-  const element = html("button", attributes, ...children);
-  element.addEventListener("click", onClick);
-  return element;
-}
-
 function drawAlerts() {
   const alerts = alertsByUrgency();
   const spansDays = dayText(view.windows[0].start) !== dayText(view.windows.at(-1).start);
   const cards = (view.allAlerts ? alerts : alerts.slice(0, ALERT_CARDS)).map((alert) => {
     const state = !alert.firing ? "resolved" : embedded ? "firing at the end" : "firing now";
-    const about = [spanText(alert.from, alert.to, spansDays), state, namesText(alert.names)];
+    const about = [spanText(alert.from, alert.to, spansDays), state, namesText(alert.names), sensorsText(alert.sensors ?? [])];
     return button(
       { class: `alert ${toneOf(alert)}` },
-      () => pick(alert.window),
+      () => {
+        if (isFlood(alert)) view.flood = incidentOf(alert);
+        drawChosenFlood();
+        pick(alert.window);
+      },
       html("span", {}, html("b", {}, alert.rule), html("span", { class: "soft" }, alert.severity)),
       html("span", {}, alert.summary),
       html("span", { class: "soft" }, about.filter(Boolean).join(" · ")),
@@ -96,6 +95,12 @@ function drawAlerts() {
     ...(alerts.length > ALERT_CARDS ? [button({}, toggle, view.allAlerts ? "Show fewer" : `Show all ${plural(alerts.length, "alert")}`)] : []),
     ...(omitted ? [` ${plural(omitted, "earlier alert")} of the busiest rules are left out.`] : []),
   );
+}
+
+// The flood whose alert was clicked, or else the most urgent one.
+function drawChosenFlood() {
+  const floods = alertsByUrgency().filter(isFlood);
+  drawFlood(floods.find((alert) => incidentOf(alert) === view.flood) ?? floods[0], floods.length);
 }
 
 function drawCharts() {

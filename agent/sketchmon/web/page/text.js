@@ -11,6 +11,12 @@ const html = (tag, attributes, ...children) => filled(document.createElement(tag
 const svg = (tag, attributes, ...children) =>
   filled(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
 
+function button(attributes, onClick, ...children) {
+  const element = html("button", attributes, ...children);
+  element.addEventListener("click", onClick);
+  return element;
+}
+
 const WHOLE = new Intl.NumberFormat("en-US", { maximumFractionDigits: 0 });
 const countText = (count) => WHOLE.format(count);
 const bitsText = (bits) => bits.toFixed(2);
