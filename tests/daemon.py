@@ -82,7 +82,7 @@ def daemon(host, folder, config, *flags, command=(SKETCHMON,), **environment):
         process = host.popen(
             *(*command, "run", "-c", "config.yaml", *flags),
             cwd=folder,
-            env=os.environ | {"NOTIFY_SOCKET": "@notify", **environment},
+            env=os.environ | {"NOTIFY_SOCKET": "@notify", "XDG_STATE_HOME": str(folder / "state"), **environment},
             stdin=subprocess.DEVNULL,
             stdout=output,
             stderr=log,

@@ -74,6 +74,7 @@ class Agent:
         self._unreturned: list[Window] = []  # closed by calls that raised
         self._replaying: Replay | None = None
         self._is_replay_cancelled = False
+        self._fed_until_ns: int | None = None  # the latest time in the last batch that was fed
         self._raised: Exception | None = None  # the last error of an output that a call ended with
         self._frames: FrameReader | None = None
         self._relay = Relay(self._engine)
@@ -163,7 +164,9 @@ class Agent:
         """Capture from `capture.interfaces` in the background."""
         with self._between_batches():
             self._refuse_while_busy()
-            self._begin(self._open_live(self.config), time.time_ns())
+            capture = self._open_live(self.config)
+            self._resume_state()
+            self._begin(capture, time.time_ns())
         return self
 
     def stop(self) -> None:
@@ -274,7 +277,12 @@ class Agent:
                 if self._replaying:  # which may be counting on another thread, so it must end by itself
                     self._replaying.interrupted = self._is_replay_cancelled = True
                 else:
+                    # The rest of the window is not calm but unseen, and a successor will take the alerts up.
+                    self._engine.cut_ns = self._fed_until_ns if self._outputs.keeper else None
                     self._cut_open_window()
+                    self._engine.cut_ns = None
+                with self._publishing:
+                    self._outputs.close_state()
         except KeyboardInterrupt:
             in_haste = True
             raise
@@ -335,12 +343,14 @@ class Agent:
         if updates.has_deletions and self.config.model != "turnstile":  # refused whole, so no window is partial
             raise SketchmonError('a negative update needs the setting "model: turnstile"')
         span = updates.time_range_ns if len(updates) else None
+        self._fed_until_ns = span[1] + 1 if span else self._fed_until_ns
         self._backlog.begin(self._rotation, self._rotation.feed(updates), span)
 
     def _take(self, begin: Callable[[], None], *, drain: bool = False) -> list[Window]:
         """Counts the batch that `begin` puts in the backlog. Returns its windows, after any that earlier calls left."""
         with self._between_batches():
             self._refuse_while_busy()
+            self._resume_state()
             begin()
             is_overdue = len(self._unreturned) >= MAX_UNRETURNED
             windows, self._unreturned = self._unreturned, []
@@ -403,11 +413,18 @@ class Agent:
         if isinstance(closed, SecondSummary):
             with self._publishing:
                 self._publisher.take_second(closed)
+                self._outputs.save_state()
             return []
         closed.monitors.compact()
         self._outputs.snapshot(closed)
         with self._publishing:
-            return self._publisher.take_window(closed)
+            windows = self._publisher.take_window(closed)
+            self._outputs.save_state()
+        return windows
+
+    def _resume_state(self) -> None:
+        with self._publishing:
+            self._outputs.resume_state()
 
     def _raise_failure(self) -> None:
         """A callback that calls the agent is not told, since the error is meant for whoever feeds it."""
@@ -449,6 +466,7 @@ class Agent:
             self._registration.sensor = config.sensor
         with self._publishing:
             self._publisher.reconfigure(config)
+            self._outputs.reconfigure_state()
         self.config, self._frames, plan = config, None, self._engine.summary_plan()
         self._rotation.reconfigure(config, plan)
         if self._relay.capture:

@@ -29,9 +29,7 @@ def crowd_readings(window: Window, least: float) -> list[Reading]:
     The first reading is for all the other destinations: none of them got more. Its lower bound is zero, so it can
     never break a rule.
     """
-    seconds = max(window.end_ns - window.start_ns, 1) / SECOND_NS
-    if window.origin and not window.origin.length_ns:  # the whole input is one window, perhaps of a single instant
-        seconds = max(seconds, 1)
+    seconds = seconds_of(window)
     destinations = window.monitors.top.heavy_keys(DST_IP.name, "packets").above(max(least, 0) * seconds)
     hosts = destinations.top(MAX_HOSTS + 1)
     most_for_others = max([destinations.unlisted, *(host.upper for host in hosts[MAX_HOSTS:])]) / seconds
@@ -44,6 +42,13 @@ def crowd_readings(window: Window, least: float) -> list[Reading]:
             figures.append(KeyFigure(host.key, lower, lower, upper))
     figures.sort(key=lambda figure: -figure.value)
     return [Reading(OTHER_KEYS, Figure(most_for_others, 0, most_for_others)), *keyed_readings(DST_IP, figures, -1)]
+
+
+def seconds_of(window: Window) -> float:
+    """What to divide by for a mean rate. A window that was cut to an instant counts as a second, or as its full length
+    if that is less, so that a few packets do not make a huge rate."""
+    shortest_ns = min(window.origin.length_ns or SECOND_NS, SECOND_NS) if window.origin else 1
+    return max(window.end_ns - window.start_ns, shortest_ns) / SECOND_NS
 
 
 class _Senders:

@@ -195,12 +195,11 @@ class AlertEngine:
 
             return readings.from_second(rule.settings, rule.rate, second, rule.condition.least, self._seed), describe
 
-        judged = summary
+        judged, rule.patience_ns = summary, _LAG_NS if summary.is_lagging else 0
         if rule.condition.baseline or rule.settings.below is not None:
-            # A second that lacks its late packets would pass for a lull, or be learnt as usual. The fullest stands in.
-            judged = max([summary, *revised], key=lambda second: second.totals.get(rule.rate, (0, 0))[1])
+            if summary.is_lagging:  # without its late packets it would pass for a lull, or be learnt as usual
+                judged = max(summary, self._recent.settled, key=lambda second: second.totals.get(rule.rate, (0, 0))[1])
         else:
-            rule.patience_ns = _LAG_NS if summary.is_lagging else 0
             # Late handshakes are not added to earlier ones: they come as a whole second's worth.
             for second in revised if of_packets else [late for late in summary.late.values() if late.half_open]:
                 found, describe = read(second)

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchmon.alerts.condition import Breach
+from sketchmon.alerts.crowds import seconds_of
 from sketchmon.config.rules import RuleSettings
-from sketchmon.config.window import SECOND_NS
 from sketchmon.flows.dimensions import DST_IP, DST_PORT, FLOW, SRC_IP, SRC_PORT, Dimension
 from sketchmon.flows.networks import Prefix
 from sketchmon.flows.text import address_text, protocol_text
@@ -45,7 +45,7 @@ def place_text(place: Prefix | None) -> str:
 
 def mean_rates(window: Window, host: Prefix) -> Json:
     """Of all that a host received in a window, in the form of an alert's `peak`. Empty if the window cannot say."""
-    seconds = max(window.end_ns - window.start_ns, 1) / SECOND_NS
+    seconds = seconds_of(window)
     with suppress(KeyError, SketchError):
         packets, octets = (
             window.monitors.top.heavy_keys("dst_ip", weight).estimate(host.address.to_bytes(16)).value / seconds

@@ -9,6 +9,11 @@ class RecentSeconds:
     def __init__(self) -> None:
         self._seconds: dict[int, SecondSummary] = {}
 
+    @property
+    def settled(self) -> SecondSummary:
+        """The oldest second that is kept, to which no more packets will come."""
+        return self._seconds[min(self._seconds)]
+
     def revise(self, summary: SecondSummary) -> list[SecondSummary]:
         """Takes a second that has just closed. Returns the earlier ones that its late packets add to, oldest first."""
         oldest = summary.second - MAX_LAG_SECONDS

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from sketchmon.alerts.engine import AlertEngine
+from sketchmon.alerts.memory import Incident, SavedRule, SavedRules
 from sketchmon.collector.period import regular_length
 from sketchmon.collector.tracks import Tracks, WindowTrack
 from sketchmon.config import Config
@@ -16,6 +17,7 @@ from sketchmon.windows.alert import Alert
 from sketchmon.windows.window import Window
 
 HOLD_S = 300.0  # for which an alert fires when no later window will end it
+_HELD = "held"  # in a state file, the series of the alerts that no track follows
 
 Identity = tuple[str, str]  # rule and key
 
@@ -95,15 +97,38 @@ class FleetPublisher(Publisher):
             self._held |= {(alert.rule, alert.key): (alert, time.monotonic() + HOLD_S) for alert in alerts}
         super().announce(alerts)
 
-    def release(self) -> None:
-        """End the alerts that no window has come to end, and the oldest of too many that are held."""
-        self.announce(self.end_idle_tracks())
+    def release(self) -> list[Alert]:
+        """Ends the alerts that no window has come to end, and the oldest of too many that are held. Returns them."""
+        ended = self.end_idle_tracks()
         while self._held:
             identity, (alert, until) = next(iter(self._held.items()))
             if until > time.monotonic() and len(self._held) <= 10 * self.config.alerts.max_active:
-                return
+                break
             del self._held[identity]
-            self.announce([replace(alert, state="resolved", resolved_ns=alert.window_ns[1])])
+            ended.append(replace(alert, state="resolved", resolved_ns=alert.window_ns[1]))
+        self.announce(ended)
+        return ended
+
+    def saved(self) -> dict[str, SavedRules]:
+        """The incidents and baselines of each track, and the held alerts, for a state file."""
+        saved = {track.place: track.engine.saved() for track in self.tracks.all}
+        for alert, _ in self._held.values():
+            rule = saved.setdefault(_HELD, {}).setdefault(alert.rule, SavedRule("", False, None, {}))
+            rule.incidents[alert.key] = Incident(alert.started_ns, alert.window_ns[1], alert)
+        return saved
+
+    def restore_tracks(self, saved: dict[str, SavedRules]) -> None:
+        """Call after each window that is judged again at a start. A track that has reached the place where it was
+        saved gets back all that it knew then, which is more than those few windows can teach it."""
+        for track in self.tracks.all:
+            if track.place in saved:
+                track.engine.restore(saved.pop(track.place), has_missed_traffic=False)
+
+    def hold_again(self, saved: dict[str, SavedRules]) -> None:
+        """Held alerts whose rule is still in force fire for another HOLD_S, without being announced."""
+        for name, rule in saved.get(_HELD, {}).items():
+            for alert in rule.announced if name in self._fired else ():
+                self._held[name, alert.key] = alert, time.monotonic() + HOLD_S
 
     def end_idle_tracks(self) -> list[Alert]:
         """Returns the alerts that end, without announcing them. The track in the gauges waits for ever."""

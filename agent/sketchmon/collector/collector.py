@@ -5,6 +5,7 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple, Self
@@ -25,6 +26,7 @@ from sketchmon.fleet.sender import Sender
 from sketchmon.metrics.metrics import Metric, Sample
 from sketchmon.metrics.window_metrics import total_samples
 from sketchmon.outputs.delivery import Delivery
+from sketchmon.outputs.state_file import StateFile
 from sketchmon.snapshots import snapshot
 from sketchmon.snapshots.files import naming, read_bytes
 from sketchmon.web.state import State
@@ -71,6 +73,8 @@ class Collector:
         self._totals, self._failures, self._failure = Counts(), 0, ""
         self._latest: Period | None = None
         self._open: dict[Period, _Wait] = {}
+        # The store's lock keeps a second collector from it.
+        self._state_file = StateFile(root / ".state" / "alerts.sqlite") if config.alerts.state.enabled else None
         self._store = Store(root)
         try:
             self._sensors = Sensors(self._settings, root / ".state" / "sensors.json", config.window.step_ns or 0)
@@ -112,6 +116,7 @@ class Collector:
             apply_delivery()
             self.publisher.reconfigure(config)
             self.config, self._inspector = config, inspector
+            self._save_state()
 
     @property
     def problem(self) -> str | None:
@@ -128,7 +133,9 @@ class Collector:
             OPEN(len(self._open)),
             MISSING(len(self._latest.missing) if self._latest else 0),
             DAMAGED(sum(len(period.damaged) for period in periods)),
-            FAILURES(self._failures + self._store.write_failures),
+            FAILURES(
+                self._failures + self._store.write_failures + (self._state_file.failures if self._state_file else 0)
+            ),
             *self._sensors.samples(),
         ]
         return iter(samples)
@@ -207,12 +214,24 @@ class Collector:
 
     def _resume(self) -> None:
         windows = sorted((b for b in self._store.periods.values() if b.level == "windows"), key=lambda b: b.span)
+        saved = self._state_file.read() if self._state_file else {}
+        announced = [alert for rules in saved.values() for rule in rules.values() for alert in rule.announced]
         for period in _to_replay(windows):
             total = self._store.total(period)
             if total and self.publisher.judge(_as_judged(total, period), period.changed, is_new=True).is_shown:
                 self._latest = period
+            self.publisher.restore_tracks(saved)
+        self.publisher.hold_again(saved)
         self.publisher.end_idle_tracks()
-        self._delivery.resume(self.publisher.tracked_alerts.values())
+        self._delivery.resume([*self.publisher.active_alerts, *announced])
+        # What was firing and is not now has lost its rule or its track, or ended just before a crash.
+        going_on = {(alert.rule, alert.key) for alert in self.publisher.active_alerts}
+        over = {(alert.rule, alert.key): alert for alert in announced if (alert.rule, alert.key) not in going_on}
+        self.publisher.announce(
+            [replace(each, state="resolved", resolved_ns=each.window_ns[1]) for each in over.values()]
+        )
+        if over:
+            self._save_state()
         for period in windows:
             if period.closed != period.signature:
                 sensors = self._store.contents(period).sensors
@@ -220,13 +239,18 @@ class Collector:
                 period.missing -= sensors
                 self._wait_for_more(period)
 
+    def _save_state(self) -> None:
+        if self._state_file:
+            self._state_file.write(self.publisher.saved())
+
     def _work(self) -> None:
         next_chores, steps = 0.0, iter(list[Callable[[], object]]())
         pause = TICK_S
         while not self._closing.wait(pause):
             with self._lock:
                 now = self._worked = time.monotonic()
-                self.publisher.release()
+                if self.publisher.release():
+                    self._attempt(self._save_state)
                 pause = 0.001  # long enough for a snapshot that waits to take the lock
                 if period := self._due(now):
                     self._attempt(partial(self._close_window, period))
@@ -301,6 +325,7 @@ class Collector:
                 self._delivery.resume(self.publisher.tracked_alerts.values())
             if judgement.is_shown:
                 self._latest = period
+            self._save_state()
         del self._open[period]
         self._history.report(period, total)
         self._sensors.save()

@@ -45,6 +45,11 @@ class WindowTrack:
         return windows
 
     @property
+    def place(self) -> str:
+        """Its length and how far it has come, which identify it in a state file."""
+        return f"{self.length_ns} {self.reached_ns}"
+
+    @property
     def is_overtaken(self) -> bool:
         """Whether its next windows are overdue, going by those that other tracks have taken."""
         return self.quiet_ns > min(2 * self.length_ns, MAX_QUIET_NS)

@@ -36,7 +36,7 @@ class SpoolFolder:
         if config.fleet.spool:
             self.path = Path(config.fleet.spool)
             return
-        shared_state, own_state = _state_folders()
+        shared_state, own_state = state_folders()
         destination = _destination_name(config.fleet.url or "")
         # Earlier releases kept the snapshots of all sensors directly in this one.
         self._shared = shared_state / "spool" / destination
@@ -105,7 +105,7 @@ class SpoolFolder:
             )
 
 
-def _state_folders() -> tuple[Path, Path]:
+def state_folders() -> tuple[Path, Path]:
     """The state folder that instances of a unit may share, and this process's own.
 
     systemd gives `sketchmon@eth0` both /var/lib/sketchmon and /var/lib/sketchmon/eth0, joined by a colon.

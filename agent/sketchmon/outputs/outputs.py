@@ -20,6 +20,7 @@ from sketchmon.windows.window import Window
 
 if TYPE_CHECKING:
     from sketchmon.fleet.sender import Sender
+    from sketchmon.outputs.state_keeper import StateKeeper
     from sketchmon.web.state import State
 
 T = TypeVar("T")
@@ -70,9 +71,12 @@ class Outputs:
         self._state: State | None = None  # reports cost time, so there is none until someone may look
         self._allowance_s = STUCK_S  # for which live capture may still wait
         self.delivery = Delivery(config, publisher)
+        self.keeper: StateKeeper | None = None  # from the first traffic that is not a replay's, if it has a folder
+        self._publisher, self._has_had_traffic = publisher, False
         publisher.window_listeners += [self._guarded(_PAGE, self._post), self._window]
         publisher.alert_listeners[:] = [
             self._guarded(_PCAPS, self.pcaps.take),  # first, since it puts the path in the alert
+            self._guarded(_ALERTS, self._write_down),
             *(self._guarded(_ALERTS, listener) for listener in (*publisher.alert_listeners, self._alert)),
         ]
         self._snapshots = Outbox("snapshots", self._write_and_prune, MAX_QUEUED_WINDOWS)
@@ -121,6 +125,31 @@ class Outputs:
 
         self._state = self._state or State(self._config)
         return self._state
+
+    def resume_state(self) -> None:
+        """Call before any traffic but a replay's, which must not take up or overwrite a daemon's incidents."""
+        if not self._has_had_traffic:
+            self._has_had_traffic, self.keeper = True, self._new_keeper()
+            if self.keeper:
+                self.keeper.resume()
+
+    def save_state(self) -> None:
+        """Call after the rules have seen a window or second."""
+        if self.keeper and not self.delivery.is_replaying:
+            with self.guard(_ALERTS):
+                self.keeper.after_check()
+
+    def reconfigure_state(self) -> None:
+        """Call after the rules have taken new settings."""
+        if self._has_had_traffic:
+            self.keeper = self.keeper or self._new_keeper()
+            if self.keeper:
+                self.keeper.reconfigure(self._config)
+
+    def close_state(self) -> None:
+        keeper, self.keeper, self._has_had_traffic = self.keeper, None, False
+        if keeper:
+            keeper.close()
 
     def guard(self, step: Step) -> AbstractContextManager[None]:
         return self.failures.guard(step, has_caller=not self.is_live)
@@ -173,6 +202,7 @@ class Outputs:
         for output, count in failed.items():
             yield OUTPUT_FAILED(count, output=output)
         yield from self.delivery.samples()
+        yield from keeper.samples() if (keeper := self.keeper) else ()
         yield from self._sender.samples() if self._sender else ()
         yield SNAPSHOTS_DELETED(self._deleted_snapshots)
 
@@ -209,6 +239,17 @@ class Outputs:
                 listener(item)
 
         return listen
+
+    def _new_keeper(self) -> "StateKeeper | None":
+        if not (self._config.alerts.state.enabled and self._config.alerts.state.directory):
+            return None
+        from sketchmon.outputs.state_keeper import StateKeeper
+
+        return StateKeeper(self._config, self._publisher, self.delivery)
+
+    def _write_down(self, alert: Alert) -> None:
+        if self.keeper:
+            self.keeper.before_sending(alert)
 
     def _post(self, window: Window) -> None:
         if self._state:

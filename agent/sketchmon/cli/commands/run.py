@@ -16,6 +16,7 @@ from sketchmon.config import Config
 from sketchmon.config.capture import parse_filter, parse_interface
 from sketchmon.config.values import parse_listen
 from sketchmon.errors import CaptureError, ConfigError
+from sketchmon.outputs.state_keeper import default_directory
 from sketchmon.windows.alert import Alert
 from sketchmon.windows.window import Window
 
@@ -77,6 +78,10 @@ def command(
         config = options.load_config(
             config_path, window__length=window, prometheus__listen=listen, snapshots__directory=snapshots, **flags
         )
+        if config.alerts.state.enabled and not config.alerts.state.directory:
+            # With `alerts: off` too, since the alerts that were firing must then be ended.
+            state = {"directory": default_directory(config_path)}
+            config = config.replace(alerts={"enabled": config.alerts.enabled, "state": state})
         return config if config.prometheus.listen else config.replace(prometheus={"listen": DEFAULT_LISTEN})
 
     def reload() -> None:
