@@ -8,6 +8,7 @@ from sketchmon.alerts.engine import AlertEngine
 from sketchmon.flows.from_columns import updates_from_columns
 from sketchmon.windows.rotation import Rotation
 from sketchmon.windows.second_summaries import SecondSummary
+from tests.agent.archives import parallel
 from tests.traffic import ACK, SYN, at, hosts, reports, spread
 
 VICTIM, OTHER = "203.0.113.7", "203.0.113.99"
@@ -29,8 +30,8 @@ def arriving(*streams):
     return rows[np.argsort(rows["arrives"], kind="stable")]
 
 
-def replayed(tmp_path, config, rows, *flags):
-    """The alerts of a capture of TCP packets in this order, with the last word on those that are left firing."""
+def write(path, rows):
+    """A capture of TCP packets in this order."""
     fields = [("record", "<u4", 4), ("ip", "u1", 12), ("source", ">u4"), ("target", ">u4"), ("tcp", "u1", 20)]
     packets = np.zeros(len(rows), fields)
     packets["record"] = np.stack([rows["time"] // 10**9, rows["time"] % 10**9 // 1000, *[[40] * len(rows)] * 2], 1)
@@ -38,7 +39,12 @@ def replayed(tmp_path, config, rows, *flags):
     packets["source"], packets["target"] = rows["source"], rows["target"]
     packets["tcp"][:, 12], packets["tcp"][:, 13] = 0x50, rows["flags"]
     header = np.array([0xA1B2C3D4, 0x40002, 0, 0, 65535, 101], "<u4")
-    (tmp_path / "capture.pcap").write_bytes(header.tobytes() + packets.tobytes())
+    path.write_bytes(header.tobytes() + packets.tobytes())
+    return path
+
+
+def replayed(tmp_path, config, rows, *flags):
+    write(tmp_path / "capture.pcap", rows)
     (tmp_path / "config.yaml").write_text(config)
     windows = reports("replay", tmp_path / "capture.pcap", "-c", tmp_path / "config.yaml", *flags)
     return [alert for window in windows for alert in window["alerts"]]
@@ -93,6 +99,12 @@ def test_a_stream_ahead_of_a_trickle_is_not_delayed(lag):
     assert (began.started_ns, began.value, ended.resolved_ns) == (at(6), 5000, at(21))
 
 
+@pytest.mark.parametrize("begins", [5, 5.05, 5.5])
+def test_the_first_packets_that_lag_count_too(begins):
+    rows = arriving(trickle(), stream(begins, 6, 5000 / (6 - begins), lag=2))
+    assert [alert.value for alert in checked(RULE % (PER_HOST % 4990), rows)] == [5000, 5000]
+
+
 def test_two_streams_add_up_in_each_second():
     rows = arriving(trickle(), stream(5, 15, 600), stream(5, 15, 600, lag=3))
     assert [alert.value for alert in checked(RULE % (PER_HOST % 1000), rows)] == pytest.approx([1200, 1200], abs=1)
@@ -125,8 +137,17 @@ def test_lagging_handshakes_count_only_if_they_stay_open():
     assert checked(rule, arriving(trickle(), syns, stream(5.1, 15.1, 1000, lag=2))) == []
 
 
-@pytest.mark.parametrize("flags", [(), ("--jobs", 2), ("--window", "1s"), ("--window", "10s", "--jobs", 3)])
+@pytest.mark.parametrize("flags", [(), ("--window", "1s")])
 def test_a_replay_counts_a_stream_two_seconds_behind_a_trickle(tmp_path, flags):
     alerts = replayed(tmp_path, RULE % (PER_HOST % 1000), arriving(trickle(), stream(2, 28, 5000, lag=2)), *flags)
     assert [(alert["key"], alert["state"]) for alert in alerts] == [(VICTIM, "firing"), (VICTIM, "resolved")]
     assert alerts[1]["value"] == 5000
+
+
+@pytest.mark.parametrize("lag", [2, 5])
+def test_pieces_that_are_read_in_parallel_make_one_incident(tmp_path, lag):
+    capture = write(tmp_path / "a.pcap", arriving(stream(0, 200, 10, 0, OTHER), stream(2, 180, 500, lag)))
+    found, elsewhere, _ = parallel([capture], RULE % (PER_HOST % 490), 3)
+    assert elsewhere > 0
+    alerts = [(alert["state"], alert["value"]) for window in found[0] for alert in window["alerts"]]
+    assert alerts == [("firing", 500), ("resolved", 500)]

@@ -121,6 +121,7 @@ class Seconds:
         self._shared = 0  # coming summaries to which another reader adds, so that no count here can rule them out
         self._lags_until = -1  # the last second in which lagging packets are expected
         self._late_reach: dict[int, tuple[int, int]] = {}  # for each late second, its new packets and the latest time
+        self._went_back = False  # to the open second, so most of its packets may come late, and add to these few
         self._followed = 0  # rows of the current batch that the tracker has seen
 
     def feed(self, updates: FlowUpdates) -> Iterator[SecondSummary]:
@@ -204,7 +205,7 @@ class Seconds:
 
     def _is_wanted(self) -> bool:
         packets = self._packets + (self._packets_before if self.plan.half_open else 0)
-        always = self._every_second or self._shared > 0
+        always = self._every_second or self._shared > 0 or self._went_back
         shares = 4 if self._is_lagging else 1  # the packets of one second may then come in several
         return always or shares * packets >= self.plan.least_packets or shares * self._bytes >= self.plan.least_bytes
 
@@ -241,6 +242,7 @@ class Seconds:
             closed.is_lagging = self._is_lagging
             self._add_late_half_open(closed)
         self._late_reach = {}
+        self._went_back = closed is not None and 0 < closed.second - second <= MAX_LAG_SECONDS
         adjacent = closed is not None and second == closed.second + 1
         self._summary, self._packets_before = SecondSummary(second), self._packets if adjacent else 0
         self._packets = self._bytes = 0
