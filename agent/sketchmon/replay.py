@@ -110,7 +110,8 @@ class Replay:
     ) -> Iterator[FlowUpdates]:
         """`on_gap` is called when traffic is missing after the updates so far."""
         with self.stream:
-            self._reader = FrameReader(settings, self.tap, batch_size)
+            # A piece of an archive has a reader already, which knows the first fragments in its lead-in.
+            self._reader = self._reader or FrameReader(settings, self.tap, batch_size)
             yield from self._reader.batches(self._blocks(on_gap))
 
     def _blocks(self, on_gap: Callable[[], None]) -> Iterator[FrameBlock]:

@@ -12,6 +12,8 @@ from sketchmon.decode.decoder import Decoder
 from sketchmon.flows.traffic_mix import packets_by_fragment
 from sketchmon.flows.updates import FlowUpdates
 from sketchmon.snapshots import snapshot
+from tests.agent.archives import parallel
+from tests.agent.capture_files import START, Record, pcap
 from tests.agent.live_reading import capturing, read_each
 from tests.agent.test_fragments import FIRST, decode, described, first, later, tied
 from tests.agent.wire_frames import ethernet, ipv4, tcp
@@ -88,3 +90,14 @@ def test_the_fragments_of_a_datagram_reach_one_capture_worker(family):
         shares = read_each(sources, 3 * len(ports))
     rows = described(PacketColumns.join([Decoder().decode(share) for share in shares]))
     assert sorted(rows) == [FIRST] * len(ports) + [tied(53, port) for port in ports for _ in range(2)]
+
+
+@pytest.mark.filterwarnings("ignore:.*use of fork:DeprecationWarning")
+def test_a_parallel_replay_ties_fragments_across_its_cuts(tmp_path):
+    # Each datagram ends ten datagrams after it began, so some are under way at every cut.
+    frames = [frame for n in range(10, 3010) for frame in (first(4, number=n), later(4, number=n - 10))]
+    path = tmp_path / "a.pcap"
+    path.write_bytes(pcap([Record(START + n * 10**7, frame, len(frame)) for n, frame in enumerate(frames)]))
+    ([window], *_), pieces_elsewhere, _ = parallel([path], "window: {length: all}")
+    assert pieces_elsewhere == 2
+    assert window["fragments"] == {"first": 3000, "later": 3000, "orphaned": 10}

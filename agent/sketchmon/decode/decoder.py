@@ -39,6 +39,10 @@ class Decoder:
         commonest = seen[np.argsort(-self._unknown_links[seen], kind="stable")[:MAX_REPORTED_LINK_TYPES]]
         return {int(link_type): int(self._unknown_links[link_type]) for link_type in commonest}
 
+    def reset_counts(self) -> None:
+        """Start `unsupported_link_types` again from zero. First fragments stay remembered."""
+        self._unknown_links.fill(0)
+
     def decode(self, block: FrameBlock) -> PacketColumns:
         """New columns for one block, which are the caller's to keep."""
         columns = PacketColumns.allocate(len(block))

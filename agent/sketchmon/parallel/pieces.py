@@ -54,8 +54,10 @@ class PieceReplay(Replay):
         begin, end, window_ns = self._piece.begin, self._piece.end, config.window.step_ns
         rotation = Rotation(config, AlertEngine(config).summary_plan())
         if begin:
-            lead_in = FrameReader(config.capture).batches(self.stream.lead_in())
+            self._reader = FrameReader(config.capture, self.tap)
+            lead_in = self._reader.batches(self.stream.lead_in())
             rotation.take_over(lead_in, begin.handshakes_ns(window_ns), begin.time_ns)
+            self._reader.decoder.reset_counts()  # the piece before has counted these packets
         for updates in self.updates(config.capture, rotation.mark_partial):
             yield from rotation.feed(updates)
         tail = Tail(self._piece.number + 1, self.stream.reached, faults=self.faults)

@@ -22,7 +22,7 @@ class _Pickler(pickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
         if isinstance(value, MonitorSet):
             value.compact()
-            return MonitorSet, (value.settings, value.sketches)
+            return MonitorSet, (value.settings, value.sketches.get)
         if isinstance(value, Dimension):  # they are compared by identity
             return find_dimension, (value.name, self._custom_dimensions)
         return NotImplemented
