@@ -4,10 +4,11 @@ import json
 
 import pytest
 
-from sketchmon import read_snapshot
+from sketchmon import SnapshotError, read_snapshot
 from sketchmon.monitors.monitor_set import MonitorSet
 from sketchmon.snapshots import snapshot
-from tests.fixtures.make import FORMATS, window_of
+from tests.fixtures.make import COARSE, FORMATS, window_of
+from tests.stored import rewritten
 from tests.traffic import ROOT
 
 FILES = [
@@ -69,3 +70,55 @@ def test_a_monitor_that_the_writer_did_not_know_is_off():
     del header.settings["monitors"]["prefixes"]
     monitors = header.sketch_settings().monitors
     assert (monitors.prefixes.enabled, monitors.top.enabled) == (False, True)
+
+
+def released_turnstile():
+    return read_snapshot(ROOT / "tests/fixtures/format-1/turnstile.snapshot")
+
+
+def turnstile_without_a_monitor():
+    """As an earlier release would have written it, if it had not known of `entropy`."""
+
+    def forget(header, sketches):
+        del header["settings"]["monitors"]["entropy"]
+        for name in [name for name in sketches if name.startswith("entropy/")]:
+            del sketches[name]
+
+    return snapshot.decode(rewritten(snapshot.encode(released_turnstile()), forget))
+
+
+each_earlier = pytest.mark.parametrize(
+    ("earlier", "lacking"),
+    [(released_turnstile, {"fragments"}), (turnstile_without_a_monitor, {"fragments", "entropy"})],
+)
+
+
+@each_earlier
+@pytest.mark.parametrize("order", [1, -1])
+def test_the_same_traffic_today_cancels_it(earlier, lacking, order):
+    first, second = [earlier(), window_of("turnstile", sensor="today")][::order]
+    untouched = snapshot.encode(second)
+    report = snapshot.decode(snapshot.encode(first.subtract(second))).report()
+    assert (report["packets"], report["top"]["src_ip"]["bytes"], report["protocols"]) == (0, [], {})
+    assert report["unanswered"].keys() >= lacking
+    assert not any(report[field] for field in lacking)
+    assert snapshot.encode(second) == untouched
+
+
+@each_earlier
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_merge_of_two_releases_gives_either_part_back(earlier, lacking, order):
+    kept, taken = [earlier(), window_of("turnstile", sensor="today")][::order]
+    rest = snapshot.decode(snapshot.encode(kept.copy().merge(taken))).subtract(taken)
+    parts, sketches = rest.serialised()
+    assert (parts, rest.counts, rest.subsets) == (kept.parts, kept.counts, ())
+    assert sketches == {name: kept.serialised()[1][name] for name in earlier().monitors.sketches}
+    assert rest.report()["unanswered"].keys() >= lacking
+
+
+def test_other_settings_still_keep_it_from_subtracting():
+    window = released_turnstile()
+    before = snapshot.encode(window)
+    with pytest.raises(SnapshotError, match="the setting seed differs"):
+        window.subtract(window_of("turnstile", config=f"seed: 5\nmodel: turnstile\nmonitors:{COARSE}"))
+    assert snapshot.encode(window) == before

@@ -1,6 +1,6 @@
-"""Merges the monitors of two windows that were made with different settings, as far as they go together."""
+"""Merges or subtracts the monitors of two windows that were made differently, as far as they go together."""
 
-from sketchmon.monitors.common_settings import common_settings, with_reduced
+from sketchmon.monitors.common_settings import common_settings, with_reduced, with_shared_monitors
 from sketchmon.monitors.monitor_set import MonitorSet, UnusableMonitorError, naming_sketch
 from sketchmon.monitors.unanswered import capped
 from streamsketch import MismatchError, Sketch
@@ -23,16 +23,45 @@ def combined(ours: MonitorSet, theirs: MonitorSet) -> MonitorSet:
     for name, sketch in result.sketches.items():
         with naming_sketch(name):
             sketch.merge(pairs.partners[name])
+    result.unanswered = _unanswered(result, ours, theirs, pairs.obstacles)
+    return result
 
+
+def subtracted(ours: MonitorSet, theirs: MonitorSet) -> MonitorSet:
+    """Our monitors less theirs. The result takes over our sketches.
+
+    A whole monitor or a DISPENSABLE sketch that only one side has, as when the other comes from an earlier release,
+    is left out and listed in `unanswered`. Any other difference raises SnapshotError, with nothing changed.
+    """
+    result, taken = shared_monitors(ours, theirs)
+    result.subtract(taken)
+    ours.changes.forget()  # it shares the sketches that have just changed
+    result.unanswered = _unanswered(result, ours, theirs, {})
+    return result
+
+
+def shared_monitors(ours: MonitorSet, theirs: MonitorSet) -> tuple[MonitorSet, MonitorSet]:
+    """Views of both without the monitors and sketches that only one has. Raises SnapshotError if the rest differs."""
+    our_settings = with_shared_monitors(ours.settings, theirs.settings)
+    their_settings = with_shared_monitors(theirs.settings, ours.settings)
+    our_settings.check_same(their_settings)
+    names = ours.sketches.keys() & theirs.sketches.keys()
+    return (
+        MonitorSet(our_settings, {name: ours.sketches[name] for name in names}.get),
+        MonitorSet(their_settings, {name: theirs.sketches[name] for name in names}.get),
+    )
+
+
+def _unanswered(result: MonitorSet, ours: MonitorSet, theirs: MonitorSet, obstacles: dict[str, str]) -> dict[str, str]:
+    """What either side could tell and the result cannot, and what they already lacked, with the reasons."""
     kept, our_answers, their_answers = result.answers(), ours.answers(), theirs.answers()
     differences = ours.settings.differences(theirs.settings)
     lost = {}
     for answer, monitor in (our_answers | their_answers).items():
         if answer not in kept:
             had_by_both = answer in our_answers and answer in their_answers
-            lost[answer] = _reason(answer, monitor, had_by_both, pairs.obstacles.get(monitor), differences)
-    result.unanswered = capped(lost | theirs.unanswered | ours.unanswered)
-    return result
+            lost[answer] = _reason(answer, monitor, had_by_both, obstacles.get(monitor), differences)
+    return capped(lost | theirs.unanswered | ours.unanswered)
 
 
 class _SketchPairs:

@@ -37,6 +37,13 @@ def with_reduced(settings: SketchSettings, monitor: str) -> SketchSettings:
     return replace(settings, monitors=replace(settings.monitors, **{monitor: section.reduced()}))
 
 
+def with_shared_monitors(settings: SketchSettings, other: SketchSettings) -> SketchSettings:
+    """The same, but that every monitor which is off in `other` is off."""
+    sections = other.monitors.sections()
+    unused = {name: type(section)(enabled=False) for name, section in sections.items() if not section.enabled}
+    return replace(settings, monitors=replace(settings.monitors, **unused))
+
+
 def _spelt_out(settings: MonitorSettings) -> dict[str, MonitorSection]:
     """Each monitor's section, with its dimensions listed where they were left to `monitors.dimensions`."""
     sections = settings.sections()

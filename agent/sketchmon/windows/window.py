@@ -3,13 +3,14 @@
 import builtins
 from collections.abc import Iterable
 from datetime import datetime
+from itertools import combinations
 from typing import NamedTuple, Self, TypeVar
 
 import msgspec
 from msgspec.structs import asdict, replace
 
 from sketchmon.errors import SnapshotError
-from sketchmon.monitors.combining import combined
+from sketchmon.monitors.combining import combined, shared_monitors, subtracted
 from sketchmon.monitors.monitor import Json, ReportScope
 from sketchmon.monitors.monitor_set import MonitorSet
 from sketchmon.monitors.report_fields import Weight
@@ -248,9 +249,12 @@ class Window:
 
         If the other was merged into this one, what is left is the rest, exactly. Otherwise it is a difference, which
         can be negative, and its parts get new identities so that no merge takes it for the window that it came from.
+
+        A monitor that only some of the parts have, such as one that an earlier release lacked, is left out and listed
+        under `unanswered`. The monitors that they all have must have the same settings.
         """
-        if self.subsets or other.subsets:
-            raise SnapshotError("a window whose parts were made with different settings cannot subtract")
+        for window in (self, other):
+            window._check_parts_alike()
         ours, theirs = self.parts, other.parts
         if theirs < ours:
             left = ours - theirs
@@ -264,12 +268,22 @@ class Window:
                 for part in ours
             )
             spans = [(self.start_ns, self.end_ns)]
-        self.monitors.subtract(other.monitors)
+        self.monitors, self.subsets = subtracted(self.monitors, other.monitors), ()
         quality = replace(_less(self.quality, other.quality), partial=partial)
         self.counts = replace(_less(self.counts, other.counts), quality=quality)
         self.start_ns, self.end_ns = joined_span(spans)
         self._source = left
         return self
+
+    def _check_parts_alike(self) -> None:
+        """Its subsets may differ in which monitors they have, and in nothing else."""
+        try:
+            for first, second in combinations(self.subsets, 2):
+                shared_monitors(first.monitors, second.monitors)
+        except SnapshotError as error:
+            raise SnapshotError(
+                f"a window whose parts were made with different settings cannot subtract: {error}"
+            ) from None
 
     @property
     def _is_partial_beyond_parts(self) -> bool:
