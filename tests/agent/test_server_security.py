@@ -11,7 +11,7 @@ import pytest
 from sketchmon.config.security import ClientSecurity, ServerSecurity
 from sketchmon.config.values import split_address
 from sketchmon.errors import ConfigError
-from sketchmon.net.credentials import client_context, client_headers
+from sketchmon.net.credentials import client_context, client_headers, read_tokens
 from sketchmon.net.server import TIMEOUT_S, Response, Server
 from tests.certificates import identity, make_certificates
 
@@ -103,6 +103,12 @@ def test_bad_files_are_named(tmp_path, keys):
     ]:
         with pytest.raises(ConfigError, match=message), serving(**security):
             pass
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_tokens_may_be_saved_on_windows(tmp_path, encoding):
+    (tmp_path / "tokens").write_bytes("first\r\nsecond\r\n".encode(encoding))
+    assert read_tokens(str(tmp_path / "tokens")) == ["first", "second"]
 
 
 def test_a_closed_server_is_freed():

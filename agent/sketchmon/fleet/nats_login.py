@@ -2,10 +2,8 @@
 
 import base64
 import binascii
-import codecs
 import re
 from importlib.util import find_spec
-from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
@@ -14,7 +12,7 @@ from nats.aio.client import RawCredentials
 from sketchmon.config.fleet import NatsSecurity
 from sketchmon.config.security import ClientSecurity
 from sketchmon.errors import ConfigError
-from sketchmon.net.credentials import MAX_TOKEN_FILE_BYTES, client_context, read_tokens
+from sketchmon.net.credentials import client_context, read_secret_file, read_tokens
 
 _USER_SEED = re.compile(r"^\s*(SU[A-Z2-7]{56})\s*$", re.MULTILINE)
 _JWT = re.compile(r"^\s*(eyJ[\w-]+\.[\w-]+\.[\w-]+)\s*$", re.MULTILINE | re.ASCII)
@@ -43,14 +41,14 @@ def credentials(url: str, security: ClientSecurity) -> dict[str, Any]:
 
 def _read_password(path: str) -> str:
     """The first line that is not blank. Spaces are a part of the password."""
-    for line in _read_text(path, "password").split("\n"):
+    for line in read_secret_file(path, "password").split("\n"):
         if line.strip():
             return line
     raise ConfigError(f"{path}: holds no password")
 
 
 def _read_nkey(path: str) -> str:
-    text = _read_text(path, "NKey seed")
+    text = read_secret_file(path, "NKey seed")
     if _JWT.search(text):
         raise ConfigError(f'{path}: holds a JWT, so name it as "creds_file", not as "nkey_file"')
     return _seed_in(text, path)
@@ -58,7 +56,7 @@ def _read_nkey(path: str) -> str:
 
 def _read_creds(path: str) -> RawCredentials:
     """Writes them out anew, since the library misreads CRLF, and searches for ever in a file that has no JWT."""
-    text = _read_text(path, "credentials")
+    text = read_secret_file(path, "credentials")
     jwt = _JWT.search(text)
     if not jwt:
         advice = '; name a seed alone as "nkey_file"' if _USER_SEED.search(text) else ""
@@ -78,20 +76,3 @@ def _seed_in(text: str, path: str) -> str:
     if find_spec("nkeys") is None:
         raise ConfigError(f'{path}: a login with an NKey needs an extra: pip install "sketchmon[nats]"')
     return found[1]
-
-
-def _read_text(path: str, what: str) -> str:
-    """The text without a byte order mark, and with "\\n" for each line's end."""
-    try:
-        with Path(path).open("rb") as file:
-            content = file.read(MAX_TOKEN_FILE_BYTES + 1)
-    except OSError as error:
-        raise ConfigError(f"{path}: cannot read the {what}: {error.strerror}") from None
-    if len(content) > MAX_TOKEN_FILE_BYTES:
-        raise ConfigError(f"{path}: larger than the limit of 1 MiB for the {what}")
-    is_utf16 = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))  # as Windows PowerShell writes
-    try:
-        text = content.decode("utf-16" if is_utf16 else "utf-8-sig")
-    except UnicodeDecodeError:
-        raise ConfigError(f"{path}: cannot read the {what}: it is not UTF-8 text") from None
-    return re.sub(r"\r\n?", "\n", text)

@@ -1,6 +1,7 @@
 """Tokens and certificates, read from the files that the settings name. No message ever quotes a token."""
 
 import base64
+import codecs
 import hashlib
 import hmac
 import ipaddress
@@ -15,16 +16,26 @@ from sketchmon.errors import ConfigError
 MAX_TOKEN_FILE_BYTES = 1 << 20
 
 
-def read_tokens(path: str) -> list[str]:
-    """One for each line. A server accepts them all, so that they can be changed gradually; a client sends the first."""
+def read_secret_file(path: str, what: str) -> str:
+    """The text without a byte order mark, and with "\\n" for each line's end. Errors call the file `what`."""
     try:
         with Path(path).open("rb") as file:
             content = file.read(MAX_TOKEN_FILE_BYTES + 1)
     except OSError as error:
-        raise ConfigError(f"{path}: cannot read the token: {error.strerror}") from None
+        raise ConfigError(f"{path}: cannot read the {what}: {error.strerror}") from None
     if len(content) > MAX_TOKEN_FILE_BYTES:
-        raise ConfigError(f"{path}: larger than the limit of 1 MiB for tokens")
-    lines = [line.strip() for line in content.decode("utf-8-sig", "replace").splitlines()]
+        raise ConfigError(f"{path}: larger than the limit of 1 MiB for the {what}")
+    is_utf16 = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))  # as Windows PowerShell writes
+    try:
+        text = content.decode("utf-16" if is_utf16 else "utf-8-sig")
+    except UnicodeDecodeError:
+        raise ConfigError(f"{path}: cannot read the {what}: it is not UTF-8 text") from None
+    return re.sub(r"\r\n?", "\n", text)
+
+
+def read_tokens(path: str) -> list[str]:
+    """One for each line. A server accepts them all, so that they can be changed gradually; a client sends the first."""
+    lines = [line.strip() for line in read_secret_file(path, "token").splitlines()]
     for number, line in enumerate(lines, 1):
         if not re.fullmatch(r"[!-~]*", line):
             raise ConfigError(f"{path}:{number}: a token is printable ASCII without spaces")
