@@ -22,4 +22,18 @@ tests:
       - expr: count by (sensor) (count by (sensor, alertname) (ALERTS{alertstate="firing"}))
         eval_time: 9m
         exp_samples:
-          - {labels: '{sensor="bad"}', value: 8}
+          - {labels: '{sensor="bad"}', value: 7}
+  # Settings differ for a while in any upgrade, so only a difference that lasts an hour is reported.
+  - interval: 1m
+    input_series:
+      - {series: 'sketchmon_collector_sensor_mismatch{sensor="bad"}', values: "1x70"}
+      - {series: 'sketchmon_collector_sensor_mismatch{sensor="upgraded"}', values: "1x50 0x20"}
+      - {series: 'sketchmon_collector_sensor_mismatch{sensor="good"}', values: "0x70"}
+    promql_expr_test:
+      - expr: count by (sensor, alertname) (ALERTS{alertstate="firing"})
+        eval_time: 50m
+        exp_samples: []
+      - expr: count by (sensor, alertname) (ALERTS{alertstate="firing"})
+        eval_time: 65m
+        exp_samples:
+          - {labels: '{sensor="bad", alertname="SketchmonSensorMismatched"}', value: 1}

@@ -129,7 +129,9 @@ def test_a_part_counts_once_inside_any_merge(tmp_path):
         assert collector.store(b, merged(b, c)) == ["duplicate", "duplicate"]
         status, cause = collector.post(merged(b, d))
         assert (status, "inside another merge" in cause, collector.packets()) == (409, True, [7])
-        collector.store(d, part("a", count=16))  # another piece of a's window, as after its restart
+        # This begins with a's very packet, so it is a longer reading of it, and a's cannot be taken out of its merge.
+        assert (collector.post(part("a", count=16))[0], collector.packets()) == (409, [7])
+        collector.store(d, part("a", count=16, first="10.0.1.0"))  # another piece of a's window, as after its restart
         assert collector.packets() == [31]
         assert collector.packets(sensor="a") == [17]
         assert collector.metric("sketchmon_packets_total") == 31
