@@ -5,6 +5,8 @@ import json
 from fuzz.mutations import sealed
 from fuzz.targets.snapshot import opened, packed
 
+NEW_FIELDS = {"fragments"}  # of the JSON, that a snapshot of release 0.1.0 cannot give
+
 
 def rewritten(data, change):
     """`change` is given the header and the sketches' bytes by name, to edit in place."""

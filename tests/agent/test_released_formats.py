@@ -8,7 +8,7 @@ from sketchmon import SnapshotError, read_snapshot
 from sketchmon.monitors.monitor_set import MonitorSet
 from sketchmon.snapshots import snapshot
 from tests.fixtures.make import COARSE, FORMATS, window_of
-from tests.stored import rewritten
+from tests.stored import NEW_FIELDS, rewritten
 from tests.traffic import ROOT
 
 FILES = [
@@ -57,7 +57,7 @@ def test_the_same_traffic_today_hashes_alike_and_merges_with_it(path):
     for section in ("distinct", "spreaders"):
         assert_holds(merged[section], released[section])
     # Only today's part has counts of fragments, which sets it apart. Nothing else may.
-    assert merged["unanswered"].keys() == {*released.get("unanswered", ()), "fragments"}
+    assert merged["unanswered"].keys() == {*released.get("unanswered", ()), *NEW_FIELDS}
     assert sum(each["packets"] for each in merged["subsets"]) == merged["packets"]
     alike = read_snapshot(path).merge(without_fragments(window_of(path.stem, sensor="today"))).report(3)
     assert [each["packets"] for each in alike.get("subsets", ())] == [
@@ -89,7 +89,7 @@ def turnstile_without_a_monitor():
 
 each_earlier = pytest.mark.parametrize(
     ("earlier", "lacking"),
-    [(released_turnstile, {"fragments"}), (turnstile_without_a_monitor, {"fragments", "entropy"})],
+    [(released_turnstile, NEW_FIELDS), (turnstile_without_a_monitor, {*NEW_FIELDS, "entropy"})],
 )
 
 

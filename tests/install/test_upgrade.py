@@ -9,6 +9,7 @@ import pytest
 from tests.fleet.support import Client, running
 from tests.new_monitor import environment_with_new_monitor
 from tests.servers import free_address, wait_until
+from tests.stored import NEW_FIELDS
 from tests.traffic import BRANCH, DEMO, ROOT, SKETCHMON, sketchmon
 
 RELEASED = os.environ | {"PYTHONPATH": str(ROOT / "build/released")}
@@ -58,23 +59,22 @@ def test_collectors_first_and_then_one_sensor_at_a_time(tmp_path):
         send(BRANCH, "c", address, tmp_path)
         send(BRANCH, "d", address, tmp_path, later)
         (whole,) = new.windows(window="all")
-        assert (whole["packets"], list(whole["unanswered"])) == (DEMO_PACKETS + 3 * BRANCH_PACKETS, ["vlans"])
+        assert whole["packets"] == DEMO_PACKETS + 3 * BRANCH_PACKETS
+        assert whole["unanswered"].keys() == {*NEW_FIELDS, "vlans"}
 
 
-def test_a_released_collector_takes_an_upgraded_sensor_whose_monitors_it_knows(tmp_path):
-    address = free_address()
-    with collector(address, tmp_path / "store", RELEASED) as old:
-        send(DEMO, "a", address, tmp_path, RELEASED)
-        send(DEMO, "a", address, tmp_path)  # the same parts, so they count once
-        send(BRANCH, "b", address, tmp_path)
-        assert total(old) == DEMO_PACKETS + BRANCH_PACKETS
-
-
-def test_a_sensor_that_is_upgraded_too_early_loses_nothing(tmp_path):
-    address, later = free_address(), environment_with_new_monitor(tmp_path / "later")
-    with collector(address, tmp_path / "store", RELEASED) as old:
-        assert "from a newer release" in send(BRANCH, "b", address, tmp_path, later).stderr
+@pytest.mark.parametrize("release", ["this", "later"])
+def test_a_sensor_that_is_upgraded_too_early_loses_nothing(tmp_path, release):
+    """A released collector refuses any sketch or setting that it does not know, and goes on with its other sensors."""
+    address, store = free_address(), tmp_path / "store"
+    upgraded = environment_with_new_monitor(tmp_path / "later") if release == "later" else None
+    with collector(address, store, RELEASED) as old:
+        log = send(BRANCH, "b", address, tmp_path, upgraded).stderr
+        assert "is set aside" in log
+        assert release == "this" or "from a newer release" in log
         assert old.windows() == []
-    with collector(address, tmp_path / "store") as new:
+        send(DEMO, "a", address, tmp_path, RELEASED)
+        assert total(old) == DEMO_PACKETS
+    with collector(address, store) as new:
         sketchmon("push", new.url, tmp_path / "b/refused")
-        assert total(new) == BRANCH_PACKETS
+        assert total(new) == DEMO_PACKETS + BRANCH_PACKETS

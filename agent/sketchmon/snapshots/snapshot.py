@@ -21,7 +21,7 @@ from sketchmon.windows.window import Window
 from streamsketch.core.parameters import format_size
 
 MAGIC = b"SKETCHMN"
-VERSION = 2  # the latest; a window that needs nothing of it is written as version 1, which every release reads
+VERSION = 2  # the latest; a window that needs nothing of it is written as version 1
 MAX_TIME_NS = 2**63 + 2**55  # the latest packet time, and a window after it
 MAX_FREE_FORM_BYTES = 1 << 20  # of the settings, the list of sketches, and the unanswered
 MAX_STORED_SUBSETS = 16
