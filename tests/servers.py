@@ -25,11 +25,12 @@ def free_address():
 
 def wait_until(condition, what, timeout=PATIENCE_S):
     """The first true result of `condition()`."""
-    deadline = time.monotonic() + timeout
+    deadline, pause = time.monotonic() + timeout, 0.005
     while not (result := condition()):
         if time.monotonic() > deadline:
             raise TimeoutError(f"waited {timeout} s for {what}")
-        time.sleep(0.05)
+        time.sleep(pause)
+        pause = min(1.5 * pause, 0.05)
     return result
 
 

@@ -27,6 +27,12 @@ NOW = (int(time.time()) - START) // 60 * 60
 listed_or_learnt = pytest.mark.parametrize("sensors", [["a", "b"], []], ids=["listed", "learnt"])
 
 
+@pytest.fixture(autouse=True)
+def _quick_ticks(monkeypatch):
+    """These tests close hundreds of windows, and each would wait for the collector's next look at its clock."""
+    monkeypatch.setattr("sketchmon.collector.collector.TICK_S", 0.005)
+
+
 def watching(store, rules=RULES, **settings):
     return collecting(store, top={"alerts": {"rules": rules}}, grace=0.01, **settings)
 
