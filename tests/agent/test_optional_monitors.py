@@ -105,6 +105,14 @@ def test_subtracting_undoes_a_merge(partial):
     assert left.report() == a.report()
 
 
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_difference_is_partial_if_either_side_is(order):
+    whole, cut = (window_of(udp(source, "192.0.2.1", at([1]))) for source in ("10.0.0.1", "10.0.0.2"))
+    cut.counts += PARTIAL
+    first, second = [whole, cut][::order]
+    assert first.subtract(second).quality.partial
+
+
 def test_a_difference_is_a_window_of_its_own():
     a, b = (window_of(udp(source, "192.0.2.1", at([1]))) for source in ("10.0.0.1", "10.0.0.2"))
     less = snapshot.decode(snapshot.encode(a.copy().subtract(b)))

@@ -53,6 +53,23 @@ def test_handshakes_that_span_a_cut_complete(tmp_path):
     assert [(row["key"], row["value"]) for row in window["half_open"]["dst_ip"]] == [("10.3.0.1", 60)]
 
 
+def test_an_interrupt_marks_the_window_that_it_cuts_short(tmp_path):
+    path, config = write(tmp_path / "a.pcap", ROWS), Config.from_yaml("window: {length: 30s}")
+    with Agent(config) as agent:
+        whole = [window.packets for window in agent.replay(path)]
+    windows = []
+    with ParallelReplay([path], config, jobs=3, min_piece_bytes=20_000) as replay, Agent(config) as agent:
+        for window in agent.replay(replay):
+            windows.append(window)
+            replay.interrupt()
+    *earlier, last = windows
+    assert [(window.packets, window.quality.partial) for window in earlier] == [
+        (packets, False) for packets in whole[: len(earlier)]
+    ]
+    assert last.packets < whole[len(earlier)]
+    assert last.quality.partial
+
+
 def test_windows_shorter_than_a_second(tmp_path):
     assert_same([write(tmp_path / "a.pcap", office(seconds=2.5))], "window: {length: 25ms}", jobs=2)
 
