@@ -4,9 +4,9 @@ cimport cython
 from libc.stdint cimport int64_t, uint32_t, uint64_t
 from libc.string cimport memset
 
-from sketchmon.flows._layout cimport ACK, RST, SYN, TCP, FlowKey, flow_keys
+from sketchmon.flows._layout cimport ACK, RST, SYN, TCP, FlowKey, endpoint_hash, flow_keys
 from streamsketch.core._cache cimport has_bit, set_bit, warm
-from streamsketch.core._hashing cimport leading_zeros, multiply_fold, prefetch, rehash
+from streamsketch.core._hashing cimport leading_zeros, prefetch, rehash
 
 import os
 
@@ -28,10 +28,6 @@ cdef struct Connection:  # CONNECTION in handshakes.py
     unsigned char closed
     unsigned char reported
     unsigned short padding
-
-
-cdef inline uint64_t endpoint_hash(const uint64_t* address, uint64_t port, const uint64_t* salts) noexcept nogil:
-    return multiply_fold((address[0] ^ salts[0]) + port * salts[2], address[1] ^ salts[1])
 
 
 @cython.final

@@ -2,14 +2,18 @@
 
 from libc.stdint cimport uint8_t, uint16_t, uint64_t
 
+from streamsketch.core._hashing cimport multiply_fold
+
 cdef enum:
     FLOW_WORDS = 6
     ICMP = 1
     TCP = 6
     UDP = 17
     ICMPV6 = 58
+    FIN = 0x01
     SYN = 0x02
     RST = 0x04
+    PSH = 0x08
     ACK = 0x10
 
 
@@ -37,6 +41,10 @@ cdef extern from * nogil:
 
 cdef inline bint is_ipv4(const uint64_t* address) noexcept nogil:
     return (address[0] == 0) & ((address[1] & 0xFFFFFFFFULL) == 0xFFFF0000ULL)
+
+
+cdef inline uint64_t endpoint_hash(const uint64_t* address, uint64_t port, const uint64_t* salts) noexcept nogil:
+    return multiply_fold((address[0] ^ salts[0]) + port * salts[2], address[1] ^ salts[1])
 
 
 cdef inline const FlowKey* flow_keys(const uint64_t[:, ::1] words) except? NULL:

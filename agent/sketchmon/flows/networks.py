@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchmon.decode.columns import IPV4_PREFIX
-from sketchmon.flows.text import address_bytes
+from sketchmon.flows.text import address_bytes, address_text
 
 _IPV4_TOP = int.from_bytes(IPV4_PREFIX)
 
@@ -35,6 +35,14 @@ class Prefix(NamedTuple):
 
     def contains(self, other: "Prefix") -> bool:
         return self.bits <= other.bits and other.shortened(self.bits) == self and self.is_ipv4 == other.is_ipv4
+
+    def overlaps(self, other: "Prefix") -> bool:
+        return self.contains(other) or other.contains(self)
+
+    def __str__(self) -> str:
+        """A host without its length."""
+        length = "" if self.bits == 128 else f"/{self.bits - 96 if self.is_ipv4 else self.bits}"
+        return address_text(self.address.to_bytes(16)) + length
 
     def holds(self, addresses: NDArray[np.void]) -> NDArray[np.bool_]:
         """Whether each 16-byte address is in it."""

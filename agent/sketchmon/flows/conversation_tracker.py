@@ -1,0 +1,135 @@
+"""Follows conversations, to tell those that are answered from those that are not.
+
+A conversation is the packets between two addresses with one protocol and, where that has them, two ports. Its first
+packet adds one to the count of unanswered conversations, and its answer takes that away. A reset or an ICMP error is no
+answer, and a TCP handshake is answered only once the client has gone on with it.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sketchmon.config.window import SECOND_NS
+from sketchmon.flows._conversations import ConversationTable
+from sketchmon.flows.conversations import ANSWERED, CONVERSATION, RECENT_SECONDS, Conversations, Kind
+from sketchmon.flows.updates import FlowUpdates
+
+PATIENCE_NS = 3 * SECOND_NS // 2  # a conversation is given this long to be answered before it is counted
+MEMORY_NS = 60 * SECOND_NS  # how long a silent conversation is remembered
+CROWDED_MEMORY_NS = 5 * SECOND_NS  # the same, once the table is full
+MAX_RECENT_UNANSWERED, MAX_RECENT_ANSWERED = 4096, 1024
+_MAX_LEVEL = 24  # more than any real flood needs; conversations with chosen hashes must not overflow the counters
+# Kinds that are sampled at one rate. So a flood of one kind, or a busy link, does not thin out the scans of another.
+_CLASSES = (
+    (Kind.SYN, Kind.SYN_ACK, Kind.ODD_FLAGS),
+    (Kind.ACK,),
+    (Kind.UDP,),
+    (Kind.RST,),
+    (Kind.PING, Kind.ICMP, Kind.FRAGMENT, Kind.OTHER),
+)
+_CLASS_OF_KIND = np.array([next(n for n, kinds in enumerate(_CLASSES) if kind in kinds) for kind in Kind])
+
+
+class ConversationTracker:
+    """A table of fixed size. When more conversations are under way than it holds, it follows a sample of them.
+
+    The sample is chosen by a hash that is the same for both directions, so each is followed whole or not at all.
+    Evicting would not do: an answer whose question was evicted would look like an attack.
+    """
+
+    def __init__(self, capacity: int, seed: int) -> None:
+        self.capacity = capacity
+        self._rows = np.empty(capacity, CONVERSATION)
+        slots = np.empty(1 << (2 * capacity - 1).bit_length(), np.uint32)
+        self.table = ConversationTable(self._rows.view(np.uint8), slots, seed)
+        self.memory_bytes = self._rows.nbytes + slots.nbytes
+        self._levels = np.zeros(len(_CLASSES), np.uint8)
+        self._judged = 0  # rows at the front that `judge` has given
+        self._swept_ns = 0
+
+    def follow(self, updates: FlowUpdates, start: int, end: int, second: int) -> Iterator[None]:
+        """Takes in some rows of a batch, as packets of one second. Yields whenever it needs a `sweep` to go on."""
+        columns = updates.words, updates.packets, updates.bytes, updates.times_ns, updates.fragments
+        while (start := self.table.follow(*columns, start, end, second)) < end:
+            yield
+
+    def waiting(self, until_ns: int) -> int:
+        """How many conversations `judge` would give."""
+        return max(self.table.opened_before(until_ns) - self._judged, 0)
+
+    def judge(self, until_ns: int) -> Conversations:
+        """The conversations that began before a time, and that it has not given before."""
+        rows = self._rows[self._judged : self._judged + self.waiting(until_ns)]
+        self._judged += len(rows)
+        rows["counted"] = rows["state"] & ANSWERED == 0
+        return Conversations.of_rows(rows, self.table.clock_ns // SECOND_NS)
+
+    def recent(self, second: int) -> Conversations:
+        """A sample of those with packets in the last few seconds, in which the unanswered are the most."""
+        rows = self._rows[: self.table.size]
+        active = np.flatnonzero(rows["seen_ns"] >= (second + 1 - RECENT_SECONDS) * SECOND_NS)
+        is_calm = (rows["state"][active] & ANSWERED != 0) & (rows["kind"][active] != Kind.PING.value)
+        parts = (self._thinned(active[~is_calm], MAX_RECENT_UNANSWERED), self._thinned(active[is_calm], MAX_RECENT_ANSWERED))
+        numbers, factors = (np.concatenate(columns) for columns in zip(*parts, strict=True))
+        return Conversations.of_rows(_taken(rows, numbers), second).weighted(factors)
+
+    def needs_sweep(self, now_ns: int) -> bool:
+        """While it samples, it must look often whether it can stop."""
+        return now_ns - self._swept_ns >= (CROWDED_MEMORY_NS if self._levels.any() else MEMORY_NS)
+
+    def answered_late(self) -> Conversations:
+        """Those that were unanswered when `judge` gave them, and have been answered since. Each is given once."""
+        rows = self._rows[: self._judged]
+        numbers = np.flatnonzero(rows["counted"] & (rows["state"] & ANSWERED != 0))
+        rows["counted"][numbers] = False
+        return Conversations.of_rows(_taken(rows, numbers), self.table.clock_ns // SECOND_NS)
+
+    def sweep(self, now_ns: int) -> None:
+        """Forgets the silent ones, and samples more or less thinly. Call `judge` and `answered_late` first."""
+        rows = self._rows[: self.table.size]
+        silent_ns, classes = now_ns - rows["seen_ns"], _CLASS_OF_KIND[rows["kind"]]
+        kept = silent_ns < MEMORY_NS
+        room = self.capacity * 2 // 3
+        if self._levels.any() or np.count_nonzero(kept) > room:
+            kept = silent_ns < CROWDED_MEMORY_NS
+            self._choose_levels(rows, classes, kept, room)
+        self._judged = int(np.count_nonzero(kept[: self._judged]))
+        self.table.keep(kept.view(np.uint8))
+        self._swept_ns = now_ns
+
+    def _choose_levels(self, rows: NDArray[Any], classes: NDArray[Any], kept: NDArray[np.bool_], room: int) -> None:
+        """Sets the levels at which the `kept` rows fit the room, and takes out of `kept` those that are not sampled."""
+        levels, hashes = rows["level"].copy(), rows["hash"].copy()
+        population = np.bincount(classes, np.ldexp(kept, levels, dtype=np.float64), len(_CLASSES))
+        wanted = np.zeros(len(_CLASSES), np.uint8)
+        while (expected := np.ldexp(population, -wanted.astype(int))).sum() > room and wanted.max() < _MAX_LEVEL:
+            wanted[expected.argmax()] += 1
+        wanted = np.maximum(wanted + 1, self._levels) - 1  # it falls one step at a time, as the population is a guess
+        kept &= hashes <= np.uint64(2**64 - 1) >> wanted[classes]
+        if np.count_nonzero(kept) > self.capacity * 7 // 8:  # hashes that were chosen to stay in any sample
+            kept[np.flatnonzero(kept)[:-room]] = False
+        # A conversation that has been judged goes on only as one of those that are sampled from now on.
+        levels = np.maximum(levels, wanted[classes])
+        levels[: self._judged] = wanted[classes[: self._judged]]
+        rows["level"], self._levels = levels, wanted
+        by_kind = wanted[_CLASS_OF_KIND]
+        # A reset answers a SYN or an ACK, and must not seem to begin a conversation when that one was not sampled.
+        by_kind[Kind.RST] = by_kind[[Kind.RST, Kind.SYN, Kind.ACK]].max()
+        self.table.set_levels(by_kind)
+
+    def _thinned(self, numbers: NDArray[np.intp], most: int) -> tuple[NDArray[np.intp], NDArray[np.float64]]:
+        """About `most` of the rows, and what each must be multiplied by. One with many packets is likelier to stay."""
+        if len(numbers) <= most:
+            return numbers, np.ones(len(numbers))
+        packets = self._rows["by_second"][numbers].sum(axis=1, dtype=np.float64)
+        chances = np.minimum(most * (0.75 / len(numbers) + 0.25 * packets / max(packets.sum(), 1)), 1)
+        draws = (self._rows["hash"][numbers] & np.uint64(0xFFFFFF)) / 2**24  # the table's sample uses the upper bits
+        stays = np.flatnonzero(draws < chances)[: 2 * most]
+        return numbers[stays], 1 / chances[stays]
+
+
+def _taken(rows: NDArray[Any], numbers: NDArray[np.intp]) -> NDArray[Any]:
+    """NumPy copies records field by field, but plain bytes at once."""
+    return rows.view(f"V{CONVERSATION.itemsize}").take(numbers).view(CONVERSATION)

@@ -1,0 +1,139 @@
+"""Conversations as columns: who began each, with what, and whether it was answered."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from enum import IntEnum
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sketchmon.config.window import SECOND_NS
+from sketchmon.decode.columns import FLOW_KEY
+from sketchmon.flows.addresses import AddressColumn
+
+RECENT_SECONDS = 3
+
+CONVERSATION = np.dtype(
+    [
+        ("key", f"V{FLOW_KEY.itemsize}"),  # of its first packet
+        ("hash", "u8"),
+        ("opened_ns", "i8"),
+        ("seen_ns", "i8"),
+        ("by_second", "f4", 4),  # packets from the end that began, in the last seconds, at second % 4
+        ("packets", "f4"),
+        ("bytes", "f4"),
+        ("replies", "f4"),  # packets from the other end
+        ("level", "u1"),  # it stands for 2^level conversations
+        ("kind", "u1"),
+        ("state", "u1"),
+        ("counted", "?"),  # as unanswered, so a late answer must take that back
+    ],
+    align=True,
+)
+
+
+class Kind(IntEnum):
+    """What a conversation's first packet was."""
+
+    SYN = 0
+    SYN_ACK = 1
+    ODD_FLAGS = 2  # TCP without SYN, ACK or RST, as in FIN, NULL and Xmas scans
+    RST = 3
+    ACK = 4  # also any packet of a connection whose beginning was not seen
+    UDP = 5  # or SCTP
+    PING = 6
+    ICMP = 7
+    FRAGMENT = 8  # a later one, whose first was not seen
+    OTHER = 9
+
+
+# The bits of a conversation's state.
+REPLIED = 1  # the other end sent something other than a reset
+REFUSED = 2  # it sent a reset
+WENT_ON = 4  # the end that began a TCP handshake went on with an ACK
+ANSWERED = 8  # it was replied to, and if it began with a SYN, the handshake was completed
+FRAGMENTED = 16
+
+
+@dataclass(frozen=True)
+class Conversations:
+    """A sample of conversations. Packets and sizes are those from the end that began, unless they are `replies`."""
+
+    keys: NDArray[np.void]  # FLOW_KEY of the first packet
+    hashes: NDArray[np.uint64]
+    weights: NDArray[np.float64]  # how many conversations each stands for
+    kinds: NDArray[np.uint8]
+    states: NDArray[np.uint8]
+    opened_ns: NDArray[np.int64]
+    lasted_ns: NDArray[np.int64]
+    packets: NDArray[np.float64]
+    sizes: NDArray[np.float64]  # the mean, in bytes
+    replies: NDArray[np.float64]
+    recent: NDArray[np.float32]  # packets in each of the last RECENT_SECONDS, the latest last
+
+    @classmethod
+    def of_rows(cls, rows: NDArray[Any], second: int) -> "Conversations":
+        """From CONVERSATION records, as they are at the end of a second."""
+        seconds = np.arange(second + 1 - RECENT_SECONDS, second + 1)
+        is_known = seconds <= (rows["seen_ns"] // SECOND_NS)[:, None]
+        packets = rows["packets"].astype(np.float64)
+        return cls(
+            rows["key"].copy().view(FLOW_KEY),
+            rows["hash"].copy(),
+            np.ldexp(1.0, rows["level"]),
+            rows["kind"].copy(),
+            rows["state"].copy(),
+            rows["opened_ns"].copy(),
+            rows["seen_ns"] - rows["opened_ns"],
+            packets,
+            rows["bytes"] / np.maximum(packets, 1),
+            rows["replies"].astype(np.float64),
+            rows["by_second"][:, seconds & 3] * is_known,
+        )
+
+    @classmethod
+    def join(cls, parts: Sequence["Conversations"]) -> "Conversations":
+        if len(parts) == 1:
+            return parts[0]
+        parts = parts or [cls.of_rows(np.zeros(0, CONVERSATION), 0)]
+        keys, *others = (np.concatenate(columns) for columns in zip(*(part._columns for part in parts), strict=True))
+        return cls(keys.view(FLOW_KEY), *others)
+
+    def __len__(self) -> int:
+        return len(self.kinds)
+
+    def __getitem__(self, rows: NDArray[Any]) -> "Conversations":
+        """By row numbers or a mask."""
+        numbers = np.flatnonzero(rows) if rows.dtype == bool else rows
+        keys, *others = (column.take(numbers, axis=0) for column in self._columns)
+        return Conversations(keys.view(FLOW_KEY), *others)
+
+    def weighted(self, factors: NDArray[np.float64] | float) -> "Conversations":
+        return replace(self, weights=self.weights * factors)
+
+    def has(self, state: int) -> NDArray[np.bool_]:
+        """Whether each has any of these bits."""
+        return np.asarray(self.states & state != 0)
+
+    @cached_property
+    def sources(self) -> AddressColumn:
+        return AddressColumn.of(self.keys, "src_ip")
+
+    @cached_property
+    def destinations(self) -> AddressColumn:
+        return AddressColumn.of(self.keys, "dst_ip")
+
+    @cached_property
+    def all_packets(self) -> NDArray[np.float64]:
+        """Of all the conversations that each stands for."""
+        return self.weights * self.packets
+
+    @property
+    def _columns(self) -> list[NDArray[Any]]:
+        """NumPy copies records field by field, but plain bytes at once."""
+        return [self.keys.view(f"V{FLOW_KEY.itemsize}"), *(getattr(self, name) for name in _PLAIN_COLUMNS)]
+
+
+_PLAIN_COLUMNS = [field.name for field in fields(Conversations)][1:]
