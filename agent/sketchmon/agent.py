@@ -23,6 +23,7 @@ from sketchmon.outputs.publisher import Publisher
 from sketchmon.replay import FrameReader, Replay
 from sketchmon.windows.alert import Alert
 from sketchmon.windows.backlog import Backlog
+from sketchmon.windows.conversation_watch import ConversationSummary
 from sketchmon.windows.counts import Counts
 from sketchmon.windows.rotation import Closed, Rotation
 from sketchmon.windows.second_summaries import SecondSummary
@@ -41,6 +42,7 @@ MAX_UNRETURNED = 64  # windows that wait for a caller whose calls keep ending in
 _CLOSING = {
     Window: Step("closer", "windows cannot be closed"),
     SecondSummary: Step("closer", "the rules for each second cannot be checked"),
+    ConversationSummary: Step("closer", "the flood and scan rules cannot be checked"),
 }
 
 
@@ -410,7 +412,7 @@ class Agent:
         return windows or []
 
     def _check_and_send(self, closed: Closed) -> list[Window]:
-        if isinstance(closed, SecondSummary):
+        if not isinstance(closed, Window):
             with self._publishing:
                 self._publisher.take_second(closed)
                 self._outputs.save_state()

@@ -69,6 +69,9 @@ class Condition:
             changed = {reading.key: reading.figure.value for reading in readings if reading.key in unusual}
             self.baseline.follow_unusual(changed, unusual, elapsed_ns)
 
+    def allows_some_of(self, place: Prefix) -> bool:
+        return self._allowed.overlaps(place)
+
     def aimed_at(self, breach: Breach, target: Prefix) -> Breach | None:
         """A breach of a figure without keys, with the host or prefix behind it. None if that one is allowed."""
         if self._allowed.find(target):

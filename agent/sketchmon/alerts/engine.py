@@ -2,61 +2,37 @@
 
 import copy
 import math
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 
 from sketchmon.alerts import explain, readings
-from sketchmon.alerts.condition import Breach, Condition
+from sketchmon.alerts.attacks import Attacks, Finding
+from sketchmon.alerts.condition import Breach
+from sketchmon.alerts.floods import Flood, recent_floods, window_floods
 from sketchmon.alerts.late_seconds import RecentSeconds
 from sketchmon.alerts.memory import Incident, SavedRule, SavedRules
 from sketchmon.alerts.new_sources import target_of_new_sources
 from sketchmon.alerts.readings import Reading
+from sketchmon.alerts.rule import Rule
 from sketchmon.alerts.vantage import WHOLE, Vantage
 from sketchmon.config import Config
-from sketchmon.config.rules import CROWD_FIGURE, RuleSettings
+from sketchmon.config.rules import CROWD_FIGURE, HOST_FLOOD_FIGURE, RuleSettings
 from sketchmon.config.window import MAX_STEPS, SECOND_NS, nanoseconds
-from sketchmon.flows.dimensions import find_dimension
+from sketchmon.flows.conversations import Conversations
 from sketchmon.flows.networks import NetworkMap, Prefix
-from sketchmon.flows.text import PROTOCOL_NUMBERS
 from sketchmon.flows.updates import FlowUpdates
 from sketchmon.monitors.monitor import Json
+from sketchmon.monitors.scan_counts import ScanCounts
+from sketchmon.monitors.unanswered_conversations import sensor_tag
 from sketchmon.windows.alert import Alert
-from sketchmon.windows.second_summaries import MAX_LAG_SECONDS, Rate, SecondSummary, SummaryPlan
+from sketchmon.windows.conversation_watch import ConversationSummary
+from sketchmon.windows.second_summaries import MAX_LAG_SECONDS, SecondSummary, SummaryPlan
 from sketchmon.windows.window import Window
 
 MAX_CHANGES = 10_000  # that one window carries
 _STEP_BACK = MAX_STEPS + 1  # checks; a sliding window starts up to MAX_STEPS before the last one ended
 _LAG_NS = MAX_LAG_SECONDS * SECOND_NS
 _SETTLING_NS = 3 * SECOND_NS  # after a restart, a flood that goes on may take this long to show again
-
-
-class _Rule:
-    def __init__(self, name: str, settings: RuleSettings, config: Config, inside: NetworkMap) -> None:
-        self.name, self.settings = name, settings
-        self.condition = Condition(settings, config, inside)
-        self.incidents: dict[str, Incident] = {}
-        self.checked_ns: int | None = None
-        self.ended: deque[Alert] = deque(maxlen=config.alerts.max_active)  # the latest alerts that were resolved
-        self.is_resuming = False  # its incidents are from before a restart, and it has seen no traffic since
-        self.patience_ns = 0  # for which packets may still come for a second that it has checked
-        self._custom_fields = ",".join(config.monitors.custom_dimensions.get(settings.dimension or "", ()))
-        self.rate = Rate(
-            find_dimension(settings.dimension, config.monitors.custom_dimensions) if settings.dimension else None,
-            PROTOCOL_NUMBERS.get(settings.protocol or ""),
-            settings.direction,
-        )
-
-    @property
-    def firing(self) -> list[Alert]:
-        return [incident.alert for incident in self.incidents.values() if incident.alert]
-
-    @property
-    def watches(self) -> str:
-        """Equal for two rules whose incidents and baselines are about the same thing. State files hold it."""
-        settings = self.settings
-        parts = settings.figure, settings.dimension, self._custom_fields, settings.protocol, settings.direction
-        return " ".join(part or "-" for part in parts)
 
 
 class AlertEngine:
@@ -70,9 +46,11 @@ class AlertEngine:
         self.overflow = 0  # breaches that found no room, counted at every check
         self.cut_ns: int | None = None  # where a capture that is being stopped ends
         self._by_second = by_second
-        self._rules: dict[str, _Rule] = {}
+        self._rules: dict[str, Rule] = {}
         self._changes: list[Alert] = []
         self._recent = RecentSeconds()
+        self._attacks = Attacks()
+        self._scans_added_ns = (0, 0)  # the last window whose probes were added
         self.reconfigure(config)
 
     def reconfigure(self, config: Config) -> list[Alert]:
@@ -83,7 +61,7 @@ class AlertEngine:
         settings = config.alerts.active_rules(config.monitors_in_effect)
         # A rule is checked after those that it refers to.
         order = sorted(settings, key=lambda name: _place_in_order(settings[name]))
-        rules = {name: _Rule(name, settings[name], config, self._inside) for name in order}
+        rules = {name: Rule(name, settings[name], config, self._inside) for name in order}
         ended = []
         for old in self._rules.values():
             new = rules.get(old.name)
@@ -97,10 +75,12 @@ class AlertEngine:
             elif not old.settings.silent:
                 ended += [replace(alert, state="resolved", resolved_ns=old.checked_ns) for alert in old.firing]
         self._rules = rules
+        self._attacks.rules = [rule for rule in rules.values() if rule.judges_conversations]
+        self._workers = config.capture.workers
         return self._record(ended)
 
     def summary_plan(self) -> SummaryPlan:
-        rules = [rule for rule in self._rules.values() if rule.settings.kind.per_second]
+        rules = [rule for rule in self._rules.values() if rule.reads_seconds]
         least = {"packets": math.inf, "bytes": math.inf}
         for rule in rules:
             weight = readings.weight_of(rule.settings)
@@ -109,16 +89,37 @@ class AlertEngine:
             )
         rates = frozenset(rule.rate for rule in rules if rule.settings.kind.monitor is None)
         half_open = any(rule.settings.kind.monitor == "half_open" for rule in rules)
-        return SummaryPlan(rates, half_open, least["packets"], least["bytes"], self._inside)
+        return SummaryPlan(
+            rates,
+            half_open,
+            least["packets"],
+            least["bytes"],
+            self._inside,
+            self._attacks.least_pressure / self._workers,
+        )
 
     def check_second(self, summary: SecondSummary) -> list[Alert]:
         """Returns the alerts that begin or end."""
         revised = self._recent.revise(summary)
         changes: list[Alert] = []
         for rule in self._rules.values():
-            if rule.settings.kind.per_second:
+            if rule.reads_seconds:
                 changes += self._check_rate(rule, summary, revised)
         return self._record(changes)
+
+    def check_conversations(self, summary: ConversationSummary) -> list[Alert]:
+        """Returns the alerts that begin or end."""
+        least = self._attacks.least_pressure
+        floods = list(recent_floods(Conversations.join(summary.recent), summary.view, least)) if summary.recent else []
+        span_ns = summary.start_ns, summary.end_ns
+        findings = self._findings(floods, summary.scans, summary.end_ns, {})
+        return self._record(
+            [
+                alert
+                for rule in self._attacks.rules
+                for alert in self._check_findings(rule, findings, span_ns, SECOND_NS)
+            ]
+        )
 
     def check_window(self, window: Window, *, is_everything: bool = True) -> list[Alert]:
         """Returns the alerts that begin or end, and gives the window all such since the last one.
@@ -184,7 +185,7 @@ class AlertEngine:
                 ]
         return self._record(ended)
 
-    def _check_rate(self, rule: _Rule, summary: SecondSummary, revised: list[SecondSummary]) -> Iterator[Alert]:
+    def _check_rate(self, rule: Rule, summary: SecondSummary, revised: list[SecondSummary]) -> Iterator[Alert]:
         """Checks a second that has closed, and again the earlier ones that late packets have added to."""
         of_packets = rule.settings.kind.monitor is None
 
@@ -218,19 +219,75 @@ class AlertEngine:
     def _window_changes(self, window: Window, vantage: Vantage) -> list[Alert]:
         span_ns, traffic = (window.start_ns, window.end_ns), explain.WindowTraffic(window)
         changes: list[Alert] = []
+        findings = self._window_findings(window) if self._attacks.rules else []
+        knows_attacks = self._by_second or window.monitors.unanswered_conversations.knows_attacks
         for rule in self._rules.values():
-            if rule.settings.kind.per_second and self._by_second:
+            if rule.judges_conversations and (knows_attacks or rule.settings.figure == HOST_FLOOD_FIGURE):
+                period_ns = SECOND_NS if self._by_second else window.end_ns - window.start_ns
+                changes += self._check_findings(rule, findings, span_ns, period_ns, traffic.describe)
+            elif rule.settings.kind.per_second and self._by_second:
                 changes += self._let_time_pass(rule, window.end_ns // SECOND_NS * SECOND_NS, SECOND_NS, ())
             else:
-                found = readings.from_window(rule.settings, window, rule.condition.least)
+                found = readings.from_window(rule.settings, window, rule.least_of_all_traffic)
                 is_of_some = any(reading.seen_by for reading in found)  # neither too low, nor anything to learn from
                 seen = vantage._replace(is_complete=False, is_representative=False) if is_of_some else vantage
                 changes += self._check(rule, found, span_ns, traffic.describe, seen, by_key=True, window=window)
         return changes
 
+    def _window_findings(self, window: Window) -> list[Finding]:
+        """A sensor's own seconds have shown all but the floods that are spread too thinly to show in a few."""
+        monitors = (each.unanswered_conversations for each in (window.monitors, *(s.monitors for s in window.subsets)))
+        if not (monitor := next((monitor for monitor in monitors if monitor.knows_attacks), None)):
+            return []
+        sensors = (
+            {} if self._by_second or window.origin else {sensor_tag(each.sensor): each.sensor for each in window.parts}
+        )
+        floods = list(window_floods(monitor.flood_counts(), sensors))
+        if self._by_second:
+            findings = self._attacks.of_floods(flood for flood in floods if flood.victim.bits < 128)
+            incidents = ((finding, finding.rule.incidents.get(finding.key)) for finding in findings)
+            return [
+                finding
+                for finding, known in incidents
+                if not known or known.last_true_ns <= window.start_ns + _SETTLING_NS
+            ]
+        counts = None
+        if not self._scans_added_ns[0] < window.start_ns < self._scans_added_ns[1]:  # or probes would count twice
+            counts, self._scans_added_ns = monitor.scan_counts(), (window.start_ns, window.end_ns)
+        return self._findings(floods, [counts] if counts else [], window.end_ns, sensors)
+
+    def _findings(
+        self, floods: list[Flood], probes: list[ScanCounts], now_ns: int, sensors: Mapping[int, str]
+    ) -> list[Finding]:
+        attacks = self._attacks
+        findings = attacks.of_floods(floods)
+        if probes and (scans := attacks.ledger.add(probes, now_ns, attacks.least_probes, sensors)):
+            victims = [place for finding in findings if (place := finding.breach.reading.destination)]
+            findings += attacks.of_scans(scans, [*victims, *attacks.victims()])
+        return findings
+
+    def _check_findings(
+        self,
+        rule: Rule,
+        findings: list[Finding],
+        span_ns: tuple[int, int],
+        period_ns: int,
+        describe: Callable[[Reading], Json] = lambda _: {},
+    ) -> Iterator[Alert]:
+        gate, end_ns = self._rules.get(rule.settings.only_if or ""), span_ns[1]
+        own = {finding.key: finding for finding in findings if finding.rule is rule and (not gate or gate.firing)}
+        if rule.incidents or rule.is_resuming:
+            yield from self._let_time_pass(
+                rule, end_ns - period_ns, period_ns, () if span_ns[0] == end_ns - period_ns else own
+            )
+            yield from self._let_time_pass(rule, end_ns, period_ns, own)
+        breaches = {key: finding.breach for key, finding in own.items()}
+        yield from self._note_breaches(rule, breaches, span_ns, describe, lambda alert: own[alert.key].complete(alert))
+        rule.checked_ns = end_ns
+
     def _check(
         self,
-        rule: _Rule,
+        rule: Rule,
         found: Iterable[Reading],
         span_ns: tuple[int, int],
         describe: Callable[[Reading], Json],
@@ -252,16 +309,17 @@ class AlertEngine:
         rule.condition.learn(found, rule.incidents.keys() | breaches.keys(), elapsed_ns, vantage)
         rule.checked_ns = end_ns
 
-    def _breaches(self, rule: _Rule, found: Iterable[Reading], vantage: Vantage, *, by_key: bool) -> dict[str, Breach]:
+    def _breaches(self, rule: Rule, found: Iterable[Reading], vantage: Vantage, *, by_key: bool) -> dict[str, Breach]:
         gate = self._rules.get(rule.settings.only_if or "")
         return rule.condition.breaches(found, vantage, by_key=by_key) if not gate or gate.firing else {}
 
     def _note_breaches(
         self,
-        rule: _Rule,
+        rule: Rule,
         breaches: dict[str, Breach],
         span_ns: tuple[int, int],
         describe: Callable[[Reading], Json],
+        complete: Callable[[Alert], Alert] = lambda alert: alert,
         *,
         window: Window | None = None,
         is_revision: bool = False,
@@ -290,15 +348,15 @@ class AlertEngine:
                     yield replace(earlier, state="resolved", resolved_ns=end_ns)
                 earlier = incident.alert = None
             if earlier:
-                incident.alert = _renewed(earlier, rule, breach, span_ns)
+                incident.alert = complete(_renewed(earlier, rule, breach, span_ns))
             elif incident.last_true_ns - incident.first_true_ns >= nanoseconds(rule.settings.for_ or 0):
-                incident.alert = self._new_alert(rule, breach, span_ns, describe)
+                incident.alert = complete(self._new_alert(rule, breach, span_ns, describe))
             if incident.alert and is_crowd and window:
                 incident.alert = _with_peak(incident.alert, window)
             if incident.alert and not earlier and is_sent:
                 yield incident.alert
 
-    def _let_time_pass(self, rule: _Rule, now_ns: int, period_ns: int, still_true: Iterable[str]) -> Iterator[Alert]:
+    def _let_time_pass(self, rule: Rule, now_ns: int, period_ns: int, still_true: Iterable[str]) -> Iterator[Alert]:
         """The rule has been false until `now_ns` for all other keys."""
         keep_ns = nanoseconds(rule.settings.keep_firing_for or 0)
         if self.cut_ns is not None and now_ns >= self.cut_ns:
@@ -325,7 +383,7 @@ class AlertEngine:
                     yield rule.ended[-1]
 
     def _new_alert(
-        self, rule: _Rule, breach: Breach, span_ns: tuple[int, int], describe: Callable[[Reading], Json]
+        self, rule: Rule, breach: Breach, span_ns: tuple[int, int], describe: Callable[[Reading], Json]
     ) -> Alert:
         settings, reading = rule.settings, breach.reading
         return Alert(
@@ -346,7 +404,7 @@ class AlertEngine:
             **_measured(settings, breach, span_ns),
         )
 
-    def _explanations(self, rule: _Rule, breach: Breach, start_ns: int) -> tuple[str, ...]:
+    def _explanations(self, rule: Rule, breach: Breach, start_ns: int) -> tuple[str, ...]:
         """The names of the rules that make an alert redundant, for a span that began at `start_ns`."""
         listed = (self._rules[name] for name in rule.settings.explained_by or () if name in self._rules)
         names = [other.name for other in listed if other.firing or self._fired_lately(other.name)]
@@ -379,7 +437,7 @@ def _draws_a_crowd_to(host: Prefix, alert: Alert) -> bool:
     return place is not None and place.contains(host)
 
 
-def _with_target(rule: _Rule, breach: Breach, window: Window) -> dict[str, Breach]:
+def _with_target(rule: Rule, breach: Breach, window: Window) -> dict[str, Breach]:
     """The breaches of a rule on the sources' entropy. A rise is put down to a host or prefix, once for each alert."""
     if rule.firing:
         target = rule.firing[0].destination
@@ -398,7 +456,7 @@ def _with_peak(alert: Alert, window: Window) -> Alert:
     return replace(alert, peak=higher or alert.peak)
 
 
-def _renewed(alert: Alert, rule: _Rule, breach: Breach, span_ns: tuple[int, int]) -> Alert:
+def _renewed(alert: Alert, rule: Rule, breach: Breach, span_ns: tuple[int, int]) -> Alert:
     """While traffic lags, a recent second may not be whole yet, and must not replace the figure of one that is."""
     may_grow = span_ns[1] - alert.window_ns[1] <= rule.patience_ns and rule.patience_ns > 0
     if may_grow and breach.reading.figure.value < alert.value:

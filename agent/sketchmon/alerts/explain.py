@@ -11,7 +11,8 @@ from sketchmon.alerts.crowds import seconds_of
 from sketchmon.config.rules import RuleSettings
 from sketchmon.flows.dimensions import DST_IP, DST_PORT, FLOW, SRC_IP, SRC_PORT, Dimension
 from sketchmon.flows.networks import Prefix
-from sketchmon.flows.text import address_text, protocol_text
+from sketchmon.flows.packet_groups import PacketGroups
+from sketchmon.flows.text import protocol_text
 from sketchmon.flows.updates import FlowUpdates
 from sketchmon.monitors.monitor import Json
 from sketchmon.monitors.readings import Reading
@@ -37,10 +38,7 @@ def summary(rule: RuleSettings, breach: Breach) -> str:
 
 def place_text(place: Prefix | None) -> str:
     """Such as "192.0.2.1" or "192.0.2.0/24"."""
-    if place is None:
-        return ""
-    address = address_text(place.address.to_bytes(16))
-    return address if place.bits == 128 else f"{address}/{place.bits - 96 * place.is_ipv4}"
+    return "" if place is None else str(place)
 
 
 def mean_rates(window: Window, host: Prefix) -> Json:
@@ -73,6 +71,13 @@ def from_flows(flows: FlowUpdates, reading: Reading, dimension: Dimension | None
     commonest = np.argsort(-weights, kind="stable")[:LISTED].tolist()
     known["protocol"] = {protocol_text(n): round(float(weights[n]) / total, 3) for n in commonest if weights[n]}
     return {"shares": known}
+
+
+def shares_of(groups: PacketGroups) -> Json:
+    """The same, of a flood's sample."""
+    packets, nothing = np.ceil(groups.packets).astype(np.int64), np.zeros(len(groups.packets), np.int64)
+    flows = FlowUpdates(groups.keys, packets, nothing, nothing, nothing.astype(np.uint8))
+    return from_flows(flows, Reading("", Figure.exact(0)))
 
 
 class WindowTraffic:

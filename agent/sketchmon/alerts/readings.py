@@ -12,12 +12,12 @@ from sketchmon.config.rules import CROWD_FIGURE, RuleSettings
 from sketchmon.config.window import SECOND_NS
 from sketchmon.flows.dimensions import DST_PORT, PAIR, Dimension
 from sketchmon.flows.updates import FlowUpdates, Projection
-from sketchmon.monitors.half_open import SIDES, scaled
 from sketchmon.monitors.monitor import EXACT_KEYS, ReportScope
 from sketchmon.monitors.prefixes import prefix_readings
 from sketchmon.monitors.readings import Reading as Reading
 from sketchmon.monitors.readings import Watched, keyed_readings
 from sketchmon.monitors.report_fields import WEIGHTS, Weight
+from sketchmon.monitors.sampled_counts import SIDES, scaled
 from sketchmon.windows.second_summaries import Rate, SecondSummary
 from sketchmon.windows.window import Window
 from streamsketch import Figure, KeyFigure, MisraGries, SketchError

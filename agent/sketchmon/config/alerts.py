@@ -11,7 +11,7 @@ from msgspec import Meta
 from sketchmon.config.convert import suggestion
 from sketchmon.config.fields import ADDRESS_FIELDS, Field
 from sketchmon.config.monitors import DimensionMonitorSettings, MonitorSettings, Name
-from sketchmon.config.rules import DEFAULT_RULES, RuleName, RuleSettings
+from sketchmon.config.rules import DEFAULT_RULES, HOST_FLOOD_FIGURE, RuleName, RuleSettings, judges_conversations
 from sketchmon.config.security import ClientSecurity, FileName
 from sketchmon.config.values import Count, Duration, ParsedBy, Section, SettingError, Size, parse_network, quote
 
@@ -107,7 +107,7 @@ class AlertSettings(Section, frozen=True, kw_only=True):
         rules = {
             name: rule
             for name, rule in rules.items()
-            if rule.enabled and (name in self.rules or missing_monitor(rule, monitors) is None)
+            if rule.enabled and (name in self.rules or _lacking(name, rule, monitors) is None)
         }
         return {name: rule for name, rule in rules.items() if name in self.rules or rule.only_if in (None, *rules)}
 
@@ -121,7 +121,7 @@ class AlertSettings(Section, frozen=True, kw_only=True):
                 raise SettingError(("alerts", "rules", name), cause)
         for name in self.rules.keys() & rules.keys():
             try:
-                _check_figure(rules[name], monitors)
+                _check_figure(name, rules[name], monitors)
                 _check_condition(rules[name], monitors, networks)
                 inherited = () if self.rules[name].explained_by else rules[name].explained_by or ()
                 _check_references(rules[name], rules, [*DEFAULT_RULES, *self.rules, *inherited])
@@ -148,14 +148,21 @@ def missing_monitor(rule: RuleSettings, monitors: MonitorSettings) -> str | None
     return None
 
 
-def _check_figure(rule: RuleSettings, monitors: MonitorSettings) -> None:
+def _lacking(name: str, rule: RuleSettings, monitors: MonitorSettings) -> str | None:
+    """SynFlood does without the half-open monitor, so that it also works on sampled packets."""
+    return (
+        None if name == "SynFlood" and judges_conversations(name, rule, monitors) else missing_monitor(rule, monitors)
+    )
+
+
+def _check_figure(name: str, rule: RuleSettings, monitors: MonitorSettings) -> None:
     if rule.dimension is None and rule.kind.dimension == "required":
         raise SettingError("figure", f'{rule.figure} needs a "dimension", such as dst_ip')
     if rule.dimension is not None:
         if rule.kind.dimension == "none":
             raise SettingError("dimension", f"{rule.figure} takes no dimension")
         monitors.check_dimensions(("dimension",), (rule.dimension,))
-    if missing := missing_monitor(rule, monitors):
+    if missing := _lacking(name, rule, monitors):
         raise SettingError("figure", f"{rule.figure} needs {missing}")
     if rule.protocol and not _sees_packets(rule):
         raise SettingError("protocol", "works only with packets_per_second, bytes_per_second and bits_per_second")
@@ -172,6 +179,8 @@ def _check_condition(rule: RuleSettings, monitors: MonitorSettings, networks: Ne
     ):
         key = "baseline" if rule.below is None else "below"
         raise SettingError(key, "cannot look for a low figure of a key, since only heavy keys are known")
+    if baseline and rule.figure == HOST_FLOOD_FIGURE:
+        raise SettingError("baseline", f"{rule.figure} is known only in a flood, so it has no usual value")
     if (rule.figure or "").endswith("_share") and (rule.above or 0) >= 1:
         raise SettingError("above", f"a share is below 1; write {rule.above:g}% or {(rule.above or 0) / 100:g}")
 

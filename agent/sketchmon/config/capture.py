@@ -40,6 +40,7 @@ class CaptureSettings(Section, frozen=True, kw_only=True):
     interfaces: Annotated[tuple[Interface, ...], Meta(min_length=1, max_length=64)] = (ANY_INTERFACE,)
     filter: Filter | None = None
     sampling_rate: Annotated[Count, Meta(ge=1, le=1 << 20)] = 1
+    directions: Literal["auto", "both", "one"] = "auto"
     promiscuous: bool = False
     workers: Annotated[Count, Meta(ge=1, le=64)] = 1
     buffer_size: Size = 32 << 20  # for each interface; the workers divide it

@@ -104,6 +104,15 @@ class HalfOpenSettings(MonitorSection, frozen=True, kw_only=True):
     connections: Annotated[Count, Meta(ge=2048, le=2**24)] = 32768
 
 
+class UnansweredSettings(MonitorSection, frozen=True, kw_only=True):
+    FIGURES: ClassVar[Figures] = {
+        "unanswered_conversations": FigureKind("conversations left unanswered", "required"),
+        "unanswered_packets_per_second": FigureKind("unanswered packets a second", "none", per_second=True),
+    }
+
+    conversations: Annotated[Count, Meta(ge=2048, le=2**24)] = 32768
+
+
 class PrefixSettings(MonitorSection, frozen=True, kw_only=True):
     FIGURES: ClassVar[Figures] = {
         "prefix_packets": FigureKind("packets spread over the prefix", "required"),
@@ -193,6 +202,7 @@ class MonitorSettings(Section, frozen=True, kw_only=True):
     spreaders: SpreaderSettings = SpreaderSettings()
     probes: ProbeSettings = ProbeSettings()
     half_open: HalfOpenSettings = HalfOpenSettings()
+    unanswered_conversations: UnansweredSettings = UnansweredSettings()
     prefixes: PrefixSettings = PrefixSettings()
     changes: ChangeSettings = ChangeSettings()
     traffic: TrafficSettings = TrafficSettings()

@@ -10,6 +10,7 @@ from sketchmon.config.monitors import MonitorSettings, Name
 from sketchmon.config.values import Count, Duration, Number, ParsedBy, Section, quote
 
 CROWD_FIGURE = "crowd_packets_per_second"
+HOST_FLOOD_FIGURE = "unanswered_packets_per_second"
 
 FIGURES = {
     "packets_per_second": FigureKind("packets a second", "optional", per_second=True),
@@ -87,12 +88,14 @@ class RuleSettings(Section, frozen=True, kw_only=True, rename={"for_": "for"}):
 
 
 DEFAULT_RULES = {
+    # A flood keeps firing for over a minute, so that bursts less than a minute apart are one incident.
     "SynFlood": RuleSettings(
-        figure="half_open_per_second", dimension="dst_ip", above=200, keep_firing_for=15, severity="critical"
+        figure="half_open_per_second", dimension="dst_ip", above=200, keep_firing_for=65, severity="critical"
     ),
-    "PrefixFlood": RuleSettings(figure="prefix_flood", above=3000, keep_firing_for=30, severity="critical"),
-    "HostScan": RuleSettings(figure="probed_hosts", above=200, keep_firing_for=30),
-    "PortScan": RuleSettings(figure="probed_ports", above=100, keep_firing_for=30),
+    "HostFlood": RuleSettings(figure=HOST_FLOOD_FIGURE, above=1000, keep_firing_for=65, severity="critical"),
+    "PrefixFlood": RuleSettings(figure="prefix_flood", above=3000, keep_firing_for=65, severity="critical"),
+    "HostScan": RuleSettings(figure="probed_hosts", above=100, keep_firing_for=90),
+    "PortScan": RuleSettings(figure="probed_ports", above=80, keep_firing_for=90),
     # Headers cannot tell this flood from real demand, hence a warning. The short half-life follows a morning's ramp.
     "VolumeFlood": RuleSettings(
         figure=CROWD_FIGURE,
@@ -115,3 +118,16 @@ DEFAULT_RULES = {
     ),
     "PacketsDropped": RuleSettings(figure="dropped_share", above=0.01, keep_firing_for=300),
 }
+FLOOD_RULES, SCAN_RULES = ("SynFlood", "HostFlood", "PrefixFlood"), ("HostScan", "PortScan")
+# Without conversations to judge, a scan's figure also counts the probes that were answered, and needs more of them.
+PLAIN_SCAN_THRESHOLDS = {"HostScan": 200, "PortScan": 100}
+
+
+def judges_conversations(name: str, rule: RuleSettings, monitors: MonitorSettings) -> bool:
+    """Whether a rule takes its figure from the conversations that look like an attack, and not from all traffic."""
+    if not monitors.unanswered_conversations.enabled:
+        return False
+    if name not in (*FLOOD_RULES, *SCAN_RULES) or (rule.baseline and rule.baseline.enabled):
+        return rule.figure == HOST_FLOOD_FIGURE
+    default = DEFAULT_RULES[name]
+    return rule.figure == HOST_FLOOD_FIGURE or (rule.figure, rule.dimension) == (default.figure, default.dimension)

@@ -45,6 +45,8 @@ cdef struct Conversation:  # CONVERSATION in conversations.py
     float packets
     float bytes
     float replies
+    float reply_bytes
+    float first_bytes
     uint8_t level
     uint8_t kind
     uint8_t state
@@ -284,6 +286,7 @@ cdef class ConversationTable:
             memset(row, 0, sizeof(Conversation))
             row.key, row.hash, row.kind, row.level = flow[0], key_hash, kind, self.levels[kind]
             row.opened_ns = row.seen_ns = self.clock_ns
+            row.first_bytes = octets / packets
             if kind == KIND_SYN_ACK and flow.tcp_flags & (PSH | FIN):  # a flow record, with all its packets' flags
                 row.state = WENT_ON | ANSWERED
             self.size += 1
@@ -299,18 +302,24 @@ cdef class ConversationTable:
             if row.kind == KIND_PING or not row.state & ANSWERED and (
                 row.kind != KIND_ACK or row.packets == 0 or row.state & REFUSED
             ):
-                self.victims[victim_cell(flow)] += packets * (1ULL << row.level) * (
-                    SYN_PRESSURE if row.kind == KIND_SYN else 1
-                )
+                self.count_pressure(row, packets)
             row.by_second[second & 3] += packets
             row.packets += packets
             row.bytes += octets
         else:
             row.state |= after_reply(row, kind)
             row.replies += packets
+            row.reply_bytes += octets
         if row.state & ANSWERED and not before & ANSWERED:
             self.count_probe(row, -1)
+            if row.kind != KIND_PING:
+                self.count_pressure(row, -packets)
         return True
+
+    cdef inline void count_pressure(self, const Conversation* row, double packets) noexcept nogil:
+        if row.kind == KIND_SYN:
+            packets *= SYN_PRESSURE
+        self.victims[victim_cell(&row.key)] += packets * (1ULL << row.level)
 
     cdef inline void count_probe(self, const Conversation* row, double sign) noexcept nogil:
         if row.kind == KIND_SYN or row.kind == KIND_ODD_FLAGS or (self.sees_both and KIND_ACK <= row.kind <= KIND_PING):

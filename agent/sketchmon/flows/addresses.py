@@ -33,7 +33,7 @@ class AddressColumn(NamedTuple):
     def is_group(self) -> NDArray[np.bool_]:
         """Multicast and broadcast addresses, which by design never answer."""
         is_ipv4_group = (self.low >> 28 & 0xF == 0xE) | (self.low & 0xFFFFFFFF == 0xFFFFFFFF)
-        return np.where(self.is_ipv4(), is_ipv4_group, self.high >> 56 == 0xFF)
+        return np.asarray(np.where(self.is_ipv4(), is_ipv4_group, self.high >> 56 == 0xFF))
 
     def ids(self) -> NDArray[np.uint64]:
         """One number for each address. Two IPv6 addresses share one only by rare chance."""

@@ -71,7 +71,10 @@ class ConversationTracker:
         rows = self._rows[: self.table.size]
         active = np.flatnonzero(rows["seen_ns"] >= (second + 1 - RECENT_SECONDS) * SECOND_NS)
         is_calm = (rows["state"][active] & ANSWERED != 0) & (rows["kind"][active] != Kind.PING.value)
-        parts = (self._thinned(active[~is_calm], MAX_RECENT_UNANSWERED), self._thinned(active[is_calm], MAX_RECENT_ANSWERED))
+        parts = (
+            self._thinned(active[~is_calm], MAX_RECENT_UNANSWERED),
+            self._thinned(active[is_calm], MAX_RECENT_ANSWERED),
+        )
         numbers, factors = (np.concatenate(columns) for columns in zip(*parts, strict=True))
         return Conversations.of_rows(_taken(rows, numbers), second).weighted(factors)
 

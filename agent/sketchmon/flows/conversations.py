@@ -25,6 +25,8 @@ CONVERSATION = np.dtype(
         ("packets", "f4"),
         ("bytes", "f4"),
         ("replies", "f4"),  # packets from the other end
+        ("reply_bytes", "f4"),
+        ("first_bytes", "f4"),
         ("level", "u1"),  # it stands for 2^level conversations
         ("kind", "u1"),
         ("state", "u1"),
@@ -71,6 +73,8 @@ class Conversations:
     packets: NDArray[np.float64]
     sizes: NDArray[np.float64]  # the mean, in bytes
     replies: NDArray[np.float64]
+    reply_sizes: NDArray[np.float32]
+    first_sizes: NDArray[np.float32]
     recent: NDArray[np.float32]  # packets in each of the last RECENT_SECONDS, the latest last
 
     @classmethod
@@ -90,6 +94,8 @@ class Conversations:
             packets,
             rows["bytes"] / np.maximum(packets, 1),
             rows["replies"].astype(np.float64),
+            rows["reply_bytes"] / np.maximum(rows["replies"], 1),
+            rows["first_bytes"].copy(),
             rows["by_second"][:, seconds & 3] * is_known,
         )
 

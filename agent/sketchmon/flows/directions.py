@@ -36,7 +36,9 @@ class DirectionVote:
             sources, destinations = judged.sources.ids(), judged.destinations.ids()
             replied |= np.isin(3 * sources + destinations, (3 * destinations + sources)[errors])
         seconds = (judged.opened_ns - judged.opened_ns[0]) // SECOND_NS
-        both, one = (np.bincount(seconds.clip(0, 600), judged.weights * vote) for vote in (replied, carried_on & ~replied))
+        both, one = (
+            np.bincount(seconds.clip(0, 600), judged.weights * vote) for vote in (replied, carried_on & ~replied)
+        )
         scale = np.minimum(_VOTES_A_SECOND / np.maximum(both + one, 1), 1)
         new_both, new_one = float(both @ scale), float(one @ scale)
         if new_both + new_one:  # a silence takes nothing from what is known

@@ -64,6 +64,9 @@ class NetworkMap:
     def __bool__(self) -> bool:
         return bool(self._names)
 
+    def overlaps(self, place: Prefix) -> bool:
+        return any(place.overlaps(prefix) for prefix in self._names)
+
     def find(self, place: Prefix) -> tuple[int, str] | None:
         """The length and name of the longest prefix that holds all of `place`."""
         least = 96 if place.is_ipv4 else 0  # ::/0 holds no IPv4 address

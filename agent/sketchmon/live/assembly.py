@@ -4,11 +4,13 @@ import logging
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from sketchmon.windows.conversation_watch import ConversationSummary
 from sketchmon.windows.rotation import Closed
 from sketchmon.windows.second_summaries import SecondSummary, mark_partial
 from sketchmon.windows.window import Window
 
-MAX_WAITING = {Window: 3, SecondSummary: 10}  # shares of one worker that may wait for those of the others
+# Shares of one worker that may wait for those of the others.
+MAX_WAITING = {Window: 3, SecondSummary: 10, ConversationSummary: 10}
 
 _log = logging.getLogger(__name__)
 
@@ -70,7 +72,9 @@ class Assembly:
 
     def _join(self, joined: Closed, closed: Closed) -> None:
         try:
-            if isinstance(joined, SecondSummary) and isinstance(closed, SecondSummary):
+            if (isinstance(joined, SecondSummary) and isinstance(closed, SecondSummary)) or (
+                isinstance(joined, ConversationSummary) and isinstance(closed, ConversationSummary)
+            ):
                 joined.merge(closed)
             elif isinstance(joined, Window) and isinstance(closed, Window):
                 joined.monitors.merge(closed.monitors)
@@ -93,4 +97,4 @@ class Assembly:
 
 
 def _time_of(closed: Closed) -> int:
-    return closed.second if isinstance(closed, SecondSummary) else closed.start_ns
+    return closed.start_ns if isinstance(closed, Window) else closed.second

@@ -7,12 +7,13 @@ from collections.abc import Callable, Iterable
 
 from sketchmon.config.window import SECOND_NS
 from sketchmon.live.assembly import Assembly, Share
+from sketchmon.windows.conversation_watch import ConversationSummary
 from sketchmon.windows.rotation import Closed
 from sketchmon.windows.second_summaries import SecondSummary
 from sketchmon.windows.window import Window
 
 # For each worker; a window that is not yet compacted is as large as an open one.
-MAX_QUEUED = {Window: 3, SecondSummary: 120}
+MAX_QUEUED = {Window: 3, SecondSummary: 120, ConversationSummary: 6}
 STRAGGLER_S = 5.0  # for which the other workers are held back for one that delivers nothing
 _PAUSE_S = 0.1
 
@@ -30,7 +31,7 @@ class Closer:
         self.discarded = 0  # workers' shares of windows and seconds that could not be published
         self.busy_since: float | None = None
         self._publish = publish
-        self._assemblies = {kind: Assembly(kind, workers) for kind in (SecondSummary, Window)}
+        self._assemblies = {kind: Assembly(kind, workers) for kind in (SecondSummary, ConversationSummary, Window)}
         self._queues: list[deque[Closed]] = [deque() for _ in range(workers)]
         self._room = [dict(MAX_QUEUED) for _ in range(workers)]
         self._stragglers: set[int] = set()  # workers that are not waited for until they deliver again
@@ -98,7 +99,8 @@ class Closer:
         if isinstance(share.closed, Window):
             # The rules must see a window's seconds first, even those in which this worker had no packet.
             last_second = share.closed.end_ns // SECOND_NS - 1
-            self._publish_all(self._assemblies[SecondSummary].pass_over(share.worker, last_second))
+            for kind in (SecondSummary, ConversationSummary):
+                self._publish_all(self._assemblies[kind].pass_over(share.worker, last_second))
         assembly = self._assemblies[type(share.closed)]
         discarded = assembly.discarded
         self._publish_all(assembly.add(share))

@@ -8,7 +8,7 @@ from sketchmon.capture.live.source import CHECK_INTERVAL_S
 from sketchmon.config.window import SECOND_NS, nanoseconds
 from sketchmon.windows.counts import Counts, Quality
 from sketchmon.windows.rotation import Closed
-from sketchmon.windows.second_summaries import mark_partial
+from sketchmon.windows.second_summaries import SecondSummary, mark_partial
 from sketchmon.windows.window import Window
 
 CLOCK_JUMP_NS = SECOND_NS // 4  # a smaller correction of the clock marks nothing
@@ -88,7 +88,7 @@ class Losses:
         self.look()
         if isinstance(closed, Window):
             closed.counts += Counts(quality=self._windows.take(closed.start_ns, closed.end_ns))
-        elif self._seconds.take(closed.start_ns, closed.end_ns).partial:
+        elif isinstance(closed, SecondSummary) and self._seconds.take(closed.start_ns, closed.end_ns).partial:
             mark_partial(closed)
 
 

@@ -56,7 +56,9 @@ class VictimTraffic:
         """Which of the inbound conversations look like a flood."""
         inbound = self.inbound
         found = np.zeros(len(inbound), bool)
-        for kind in map(Kind, np.flatnonzero(np.bincount(inbound.kinds[self._unanswered | (inbound.kinds == Kind.PING)]))):
+        for kind in map(
+            Kind, np.flatnonzero(np.bincount(inbound.kinds[self._unanswered | (inbound.kinds == Kind.PING)]))
+        ):
             rows = self._hostile_of(kind, (inbound.kinds == kind) & (self._unanswered | (kind == Kind.PING)))
             if rows.any() and not self._is_scan(kind, rows):
                 found |= rows
@@ -142,7 +144,11 @@ class VictimTraffic:
         for port_rows, sources in self._shared_source_ports(rows & (keys["src_port"] != keys["dst_port"])):
             is_well_known = keys["src_port"][port_rows.argmax()] < 1024
             is_crowd = sources >= (SOME_SOURCES if is_well_known else MANY_SOURCES)
-            if is_crowd and self._is_failing(port_rows, any_age=True) and (not needs_one_port or self._has_one_port(port_rows)):
+            if (
+                is_crowd
+                and self._is_failing(port_rows, any_age=True)
+                and (not needs_one_port or self._has_one_port(port_rows))
+            ):
                 found |= port_rows
         return found
 
@@ -216,13 +222,19 @@ class VictimTraffic:
             scanners = SOME_SOURCES  # several at once are usual on a large network
         if by_source[:scanners].sum() < 0.9 * by_source.sum():
             return False
-        targets = count_distinct(inbound.destinations.ids()[rows] + inbound.keys["dst_port"][rows].astype(np.uint64) * np.uint64(2**48 + 1))
+        targets = count_distinct(
+            inbound.destinations.ids()[rows] + inbound.keys["dst_port"][rows].astype(np.uint64) * np.uint64(2**48 + 1)
+        )
         return targets >= max(SOME_SOURCES, np.count_nonzero(rows) / (3 * scanners))
 
     def _are_forged(self, rows: Mask) -> bool:
         """Whether a sample of the packets has so few sources twice that there must be thousands."""
         count = np.count_nonzero(rows)
-        return bool(count >= 2 * SOME_SOURCES and self._count_sources(rows) >= 0.97 * count and self._is_single[rows].mean() >= 0.97)
+        return bool(
+            count >= 2 * SOME_SOURCES
+            and self._count_sources(rows) >= 0.97 * count
+            and self._is_single[rows].mean() >= 0.97
+        )
 
     def _has_one_port(self, rows: Mask) -> bool:
         _, sums = sums_by(self.inbound.keys["dst_port"][rows].astype(np.uint16), self.inbound.weights[rows])

@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from sketchmon.monitors.spreaders import SpreaderMonitor
     from sketchmon.monitors.top import TopMonitor
     from sketchmon.monitors.traffic import TrafficMonitor
+    from sketchmon.monitors.unanswered_conversations import UnansweredMonitor
 
 _OFF_BY_DEFAULT = tuple(name for name, section in MonitorSettings().sections().items() if not section.enabled)
 # These store all their counters, so together they must fit in the largest snapshot that can be read.
@@ -117,6 +118,7 @@ class MonitorSet:
     spreaders: "SpreaderMonitor"
     probes: "ProbeMonitor"
     half_open: "HalfOpenMonitor"
+    unanswered_conversations: "UnansweredMonitor"
     prefixes: "PrefixMonitor"
     changes: "ChangeMonitor"
     traffic: "TrafficMonitor"

@@ -14,6 +14,7 @@ MONITORS = {
     "spreaders": "sketchmon.monitors.spreaders:SpreaderMonitor",
     "probes": "sketchmon.monitors.probes:ProbeMonitor",
     "half_open": "sketchmon.monitors.half_open:HalfOpenMonitor",
+    "unanswered_conversations": "sketchmon.monitors.unanswered_conversations:UnansweredMonitor",
     "prefixes": "sketchmon.monitors.prefixes:PrefixMonitor",
     "changes": "sketchmon.monitors.changes:ChangeMonitor",
     "traffic": "sketchmon.monitors.traffic:TrafficMonitor",

@@ -11,6 +11,7 @@ from sketchmon.flows.addresses import AddressColumn
 from sketchmon.flows.conversations import ANSWERED, Conversations, Kind
 from sketchmon.monitors.flood_signs import PROBE_BYTES, Mask, View, looks_like_an_answer
 from streamsketch import KeyBatch
+from streamsketch.core.intervals import DEVIATIONS
 from streamsketch.core.keys import KeyType
 
 SCAN_KEY = np.dtype(
@@ -46,6 +47,10 @@ class ScanCounts(NamedTuple):
     failed: NDArray[np.float64]
     answered: NDArray[np.float64]
     variance: NDArray[np.float64]  # of `failed`, where only a sample of the conversations was followed
+
+    @property
+    def least_failed(self) -> NDArray[np.float64]:
+        return np.maximum(self.failed - DEVIATIONS * np.sqrt(self.variance), 0)
 
 
 class ProbeCounter:
@@ -132,13 +137,13 @@ def _summed(probes: Conversations, sources: AddressColumn, failed: Mask) -> Scan
     words[:, :, :2] = sources.words()
     words[Scope.BLOCK, :, 2:4] = probes.destinations.shortened(*BLOCK_BITS).words()
     words[Scope.PORTS, :, 2:4] = probes.destinations.words()
-    words = words.reshape(len(Scope) * count, -1)
+    rows = words.reshape(len(Scope) * count, -1)
 
-    _, examples, groups = np.unique(KeyBatch(words, SCAN_KEY_TYPE).hashes(0), return_index=True, return_inverse=True)
+    _, examples, groups = np.unique(KeyBatch(rows, SCAN_KEY_TYPE).hashes(0), return_index=True, return_inverse=True)
     weights = probes.weights
     columns = weights * failed, weights * ~failed, weights * (weights - 1) * failed, np.ones(count)
     failures, answers, variance, sampled = (np.bincount(groups, np.tile(column, len(Scope))) for column in columns)
     _, source_of, by_source = np.unique(sources.ids(), return_inverse=True, return_counts=True)
     kept = np.flatnonzero((sampled > 1) | (by_source[source_of][examples % count] < _FAST_PROBES))
     kept = kept[np.argsort(-(failures + answers)[kept], kind="stable")[:MAX_COUNTS]]
-    return ScanCounts(words[examples[kept]], failures[kept], answers[kept], variance[kept])
+    return ScanCounts(rows[examples[kept]], *(column[kept].astype(np.float64) for column in (failures, answers, variance)))

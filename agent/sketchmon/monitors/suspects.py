@@ -12,6 +12,7 @@ from sketchmon.flows.networks import Prefix
 from sketchmon.monitors.flood_signs import Mask, VictimTraffic, View
 
 NETWORK_BITS = 16, 32  # the widest prefix that one flood is spread over, in IPv4 and IPv6
+SYN_PRESSURE = 5  # a flood of SYNs has a threshold so many times lower than others; also in _conversations.pyx
 LEAST_ADDRESSES = 8  # fewer are so many floods on single hosts
 _STANDS_OUT = 0.25  # a host with this share of its network's unanswered packets is a victim of its own
 _COVERED = 0.9  # of a flood, by the prefix that names it
@@ -27,13 +28,16 @@ class Suspect(NamedTuple):
         return self.traffic.inbound[self.is_hostile]
 
 
-def find_suspects(
-    sample: Conversations, pressure: NDArray[np.float64], least: float, view: View, most: int
-) -> Iterator[Suspect]:
-    """Looks at up to `most` hosts and prefixes, those with the most `pressure` first, and at none with under `least`.
+def pressure_of(sample: Conversations) -> NDArray[np.float64]:
+    """How many packets a second each conversation would add to a flood, with SYNs weighed up."""
+    recent = sample.recent
+    most = np.maximum(np.maximum(recent[:, 0], recent[:, 1]), recent[:, 2])
+    return np.asarray(sample.weights * most * np.where(sample.kinds == Kind.SYN, SYN_PRESSURE, 1))
 
-    `pressure` says, for each conversation of the sample, how much it would add to a flood.
-    """
+
+def find_suspects(sample: Conversations, least: float, view: View, most: int) -> Iterator[Suspect]:
+    """Looks at up to `most` hosts and prefixes, those with the most pressure first, and at none with under `least`."""
+    pressure = pressure_of(sample)
     is_open = ~sample.has(ANSWERED) | (sample.kinds == Kind.PING)
     if not view.sees_both and view.sampling_rate == 1:
         is_open &= (sample.kinds != Kind.ACK) | sample.has(REFUSED)
@@ -54,7 +58,9 @@ def find_suspects(
             inbound, outbound = (sample[side.within(victim)] for side in (sample.destinations, sample.sources))
             traffic = VictimTraffic(inbound, outbound, view, is_prefix=victim.bits < 128)
             is_hostile = traffic.hostile()
-            if victim.bits < 128 and not _is_spread(inbound.destinations.take(is_hostile), inbound.all_packets[is_hostile]):
+            if victim.bits < 128 and not _is_spread(
+                inbound.destinations.take(is_hostile), inbound.all_packets[is_hostile]
+            ):
                 continue
             if is_hostile.any():
                 named.append(victim)

@@ -9,6 +9,7 @@ from sketchmon.config import Config
 from sketchmon.metrics.metrics import Metric, Sample
 from sketchmon.outputs.alert_metrics import alert_samples
 from sketchmon.windows.alert import Alert
+from sketchmon.windows.conversation_watch import ConversationSummary
 from sketchmon.windows.second_summaries import SecondSummary
 from sketchmon.windows.sequence import WindowSequence
 from sketchmon.windows.window import Window
@@ -62,8 +63,11 @@ class Publisher:
     def overflow(self) -> int:
         return self.engine.overflow
 
-    def take_second(self, summary: SecondSummary) -> None:
-        self.announce(self.engine.check_second(summary))
+    def take_second(self, summary: SecondSummary | ConversationSummary) -> None:
+        if isinstance(summary, SecondSummary):
+            self.announce(self.engine.check_second(summary))
+        else:
+            self.announce(self.engine.check_conversations(summary))
 
     def take_window(self, closed: Window) -> list[Window]:
         """Returns the windows to report, which differ from the closed one only with `window.step`."""

@@ -11,6 +11,7 @@ from sketchmon.config.window import SECOND_NS
 from sketchmon.parallel.piece_stream import PieceStream
 from sketchmon.parallel.plan import Bookmarks, Piece
 from sketchmon.replay import FrameReader, Replay
+from sketchmon.windows.conversation_watch import ConversationSummary
 from sketchmon.windows.counts import PARTIAL
 from sketchmon.windows.rotation import Closed, Rotation
 from sketchmon.windows.second_summaries import SecondSummary
@@ -56,7 +57,7 @@ class PieceReplay(Replay):
         if begin:
             self._reader = FrameReader(config.capture, self.tap)
             lead_in = self._reader.batches(self.stream.lead_in())
-            rotation.take_over(lead_in, begin.handshakes_ns(window_ns), begin.time_ns)
+            rotation.take_over(lead_in, begin.middle_ns, begin.handshakes_ns(window_ns), begin.time_ns)
             self._reader.decoder.reset_counts()  # the piece before has counted these packets
         for updates in self.updates(config.capture, rotation.mark_partial):
             yield from rotation.feed(updates)
@@ -64,7 +65,7 @@ class PieceReplay(Replay):
         tail.unsupported_link_types.update(self.unsupported_link_types)
         end = None if self.interrupted else end
         rest = (
-            rotation.hand_over(end.middle_ns, end.handshakes_ns(window_ns), tail.summaries)
+            rotation.hand_over(end.middle_ns, end.handshakes_ns(window_ns), end.time_ns, tail.summaries)
             if end
             else rotation.finish()
         )
@@ -72,7 +73,7 @@ class PieceReplay(Replay):
             if tail.window:
                 yield tail.window
             tail.window = closed if isinstance(closed, Window) else None
-            if isinstance(closed, SecondSummary):
+            if not isinstance(closed, Window):
                 yield closed
         if end and (last := tail.window):
             last.monitors.compact()  # while the other pieces are still being read
@@ -89,10 +90,10 @@ class Seam:
 
     def join(self, items: Iterable[Item]) -> Iterator[Item]:
         for item in items:
-            if isinstance(item, SecondSummary):
+            if isinstance(item, SecondSummary | ConversationSummary):
                 yield from self._summaries_before(item.second)
                 yield from self._window_before(item.second + 1)
-                yield self._completed(item)
+                yield self._completed(item) if isinstance(item, SecondSummary) else item
             elif isinstance(item, Window):
                 yield from self._summaries_before(item.end_ns // SECOND_NS)
                 yield from self._window_before(None)

@@ -7,10 +7,13 @@ from itertools import chain
 
 from sketchmon.config import Config
 from sketchmon.errors import SketchmonError
+from sketchmon.flows.conversation_tracker import PATIENCE_NS
 from sketchmon.flows.handshakes import HandshakeTracker
 from sketchmon.flows.updates import FlowUpdates
 from sketchmon.monitors.feed import Feed
 from sketchmon.monitors.monitor_set import MonitorSet, SketchSettings
+from sketchmon.monitors.unanswered_conversations import UnansweredMonitor
+from sketchmon.windows.conversation_watch import ConversationSummary, ConversationWatch
 from sketchmon.windows.counts import PARTIAL, Counts
 from sketchmon.windows.second_summaries import Seconds, SecondSummary, SummaryPlan
 from sketchmon.windows.timeline import Edge, Event, Placed, Timeline
@@ -18,7 +21,7 @@ from sketchmon.windows.trail import Trail
 from sketchmon.windows.window import Origin, Window
 from streamsketch import SketchError
 
-Closed = Window | SecondSummary
+Closed = Window | SecondSummary | ConversationSummary
 _SMALL_PIECE = 4096
 
 
@@ -35,6 +38,7 @@ class Rotation:
         self._next_config: tuple[Config, int] | None = None
         self._timeline = None if config.window.step_ns is None else Timeline(config.window.step_ns)
         self._seconds = Seconds(plan or SummaryPlan(), self._add_handshakes)
+        self._watch = self._new_watch()
         self._feed: Feed | None = None
         self._counts = Counts()
         self._trail = Trail()
@@ -48,6 +52,8 @@ class Rotation:
         """For the windows that open at `from_ns` or later. Their length cannot change. Safe from another thread."""
         self._next_config = config, from_ns
         self._seconds.plan = plan
+        if watch := self._watch:
+            watch.least_pressure = plan.least_pressure
 
     def feed(self, updates: FlowUpdates) -> Iterator[Closed]:
         if updates.has_deletions and self._config.model != "turnstile":
@@ -60,30 +66,44 @@ class Rotation:
         """Close the windows and seconds that ended by `now_ns`, with or without packets."""
         yield from self._follow(self._timeline.advance(now_ns) if self._timeline else [])
         yield from self._seconds.advance(now_ns, silent_too=True)
+        yield from self._watch.advance(now_ns, silent_too=True) if self._watch else ()
 
     def finish(self, *, partial: bool = False) -> Iterator[Closed]:
         """Close the open window."""
         events: list[Event] = list(self._timeline.finish()) if self._timeline else [Edge(0)]
         yield from self._follow(events[:-1])
         yield from self._seconds.finish()
+        yield from self._watch.finish() if self._watch else ()
         if events:
             self._counts += PARTIAL if partial else Counts()
             yield self._close(events[-1].start_ns)
 
-    def take_over(self, lead_in: Iterable[FlowUpdates], handshakes_ns: int, start_ns: int) -> None:
+    def take_over(self, lead_in: Iterable[FlowUpdates], middle_ns: int, handshakes_ns: int, start_ns: int) -> None:
         """Begin at `start_ns`, where another rotation hands over. The lead-in is the last of what that one counts."""
         self._open_feed(start_ns)
-        self._seconds.take_over(lead_in)
+        self._seconds.take_over(map(self._follow_lead_in, lead_in))
+        if self._watch:
+            self._watch.take_over(start_ns, max(middle_ns, start_ns - PATIENCE_NS))
         if self._seconds.tracker:
             self._seconds.tracker.disown(0, handshakes_ns)
         if self._timeline:
             list(self._timeline.advance(start_ns))
 
-    def hand_over(self, summaries_ns: int, handshakes_ns: int, unfinished: list[SecondSummary]) -> Iterator[Closed]:
+    def _follow_lead_in(self, updates: FlowUpdates) -> FlowUpdates:
+        if self._watch and len(updates):
+            self._watch.follow_lead_in(updates)
+        return updates
+
+    def hand_over(
+        self, middle_ns: int, handshakes_ns: int, end_ns: int, unfinished: list[SecondSummary]
+    ) -> Iterator[Closed]:
         """Like `finish`, but another completes the handshakes from a time on, and the `unfinished` seconds."""
         events: list[Event] = list(self._timeline.finish()) if self._timeline else [Edge(0)]
         yield from self._follow(events[:-1])
-        unfinished += self._seconds.hand_over(summaries_ns)
+        unfinished += self._seconds.hand_over(middle_ns)
+        if self._watch:
+            yield from self._watch.advance(end_ns)
+            yield from self._watch.hand_over(max(middle_ns, end_ns - PATIENCE_NS))
         if self._seconds.tracker:
             self._seconds.tracker.disown(handshakes_ns)
         if events:
@@ -98,6 +118,7 @@ class Rotation:
         """Forget the open window."""
         self._timeline = self._timeline and Timeline(self._length_ns)
         self._seconds = Seconds(self._seconds.plan, self._add_handshakes)
+        self._watch = self._new_watch()
         self._feed, self._counts, self._time_range_ns, self._damaged_ns = None, Counts(), None, []
         self._trail = Trail()
 
@@ -119,6 +140,7 @@ class Rotation:
                 yield from self._add(event)
             else:
                 yield from self._seconds.advance(event.start_ns + self._length_ns)
+                yield from self._watch.advance(event.start_ns + self._length_ns) if self._watch else ()
                 yield self._close(event.start_ns)
 
     @property
@@ -136,13 +158,30 @@ class Rotation:
                 self._seconds.tracker = None
             elif tracker is None or tracker.capacity != half_open.connections:
                 self._seconds.tracker = HandshakeTracker(half_open.connections, settings.seed)
+            conversations = settings.monitors.unanswered_conversations
+            if self._watch and conversations.enabled and self._watch.capacity == conversations.conversations:
+                self._watch.config = self._config
+            else:
+                self._watch = self._new_watch()
         return self._feed
+
+    def _new_watch(self) -> ConversationWatch | None:
+        if not self._config.monitors.unanswered_conversations.enabled:
+            return None
+        watch = ConversationWatch(self._config, self._conversation_monitor)
+        watch.least_pressure = self._seconds.plan.least_pressure
+        return watch
+
+    def _conversation_monitor(self) -> UnansweredMonitor | None:
+        """A window that has had no packet yet may still have conversations of the one before to count."""
+        start_ns = self._last_start_ns + self._length_ns
+        return self._open_feed(start_ns).monitors.unanswered_conversations
 
     def _add_handshakes(self, changes: FlowUpdates) -> None:
         if self._feed:
             self._feed.monitors.half_open.add(changes)
 
-    def _add(self, piece: Placed) -> Iterator[SecondSummary]:
+    def _add(self, piece: Placed) -> Iterator[Closed]:
         updates = piece.updates
         if reached := [time for time in self._damaged_ns if time in updates.times_ns]:
             self._damaged_ns = [time for time in self._damaged_ns if time not in reached]
@@ -162,12 +201,15 @@ class Rotation:
         times = (*timed.time_range_ns, *(self._time_range_ns or ()))
         self._time_range_ns = min(times), max(times)
         yield from self._seconds.feed(updates)
+        yield from self._watch.feed(timed) if self._watch else ()
 
     def _close(self, start_ns: int) -> Window:
         with _as_our_error():
             monitors = self._open_feed(start_ns).finish()
         time_range = self._time_range_ns or (0, 0)
         start_ns, end_ns = (start_ns, start_ns + self._length_ns) if self._timeline else time_range
+        if self._watch:
+            self._watch.end_window(end_ns)
         if self._seconds.tracker:
             self._add_handshakes(self._seconds.tracker.report(end_ns))
         self._steps_back += start_ns <= self._last_start_ns

@@ -12,6 +12,7 @@ from sketchmon.flows.handshakes import HandshakeTracker
 from sketchmon.flows.networks import NetworkMap
 from sketchmon.flows.updates import FlowUpdates
 from sketchmon.monitors.monitor import EXACT_KEYS
+from sketchmon.windows.conversation_watch import ConversationSummary
 from sketchmon.windows.counts import PARTIAL
 from sketchmon.windows.window import Window
 from streamsketch import MisraGries
@@ -44,6 +45,7 @@ class SummaryPlan(NamedTuple):
     least_packets: float = np.inf
     least_bytes: float = np.inf
     inside: NetworkMap | None = None
+    least_pressure: float = np.inf  # of unanswered packets, at which a flood rule could fire
 
 
 @dataclass
@@ -99,12 +101,12 @@ class SecondSummary:
             self.totals[rate] = before[0] + octets, before[1] + packets
 
 
-def mark_partial(closed: Window | SecondSummary) -> None:
+def mark_partial(closed: Window | SecondSummary | ConversationSummary) -> None:
     """Says that some of the traffic of a closed window or second is missing."""
-    if isinstance(closed, SecondSummary):
-        closed.partial = True
-    else:
+    if isinstance(closed, Window):
         closed.counts += PARTIAL
+    else:
+        closed.partial = True
 
 
 class Seconds:

@@ -9,6 +9,7 @@ from sketchmon.flows.handshakes import HandshakeTracker
 from sketchmon.monitors.feed import Feed
 from sketchmon.monitors.monitor_set import OPTIONAL_MONITORS, MonitorSet, SketchSettings
 from sketchmon.reports.units import printable
+from sketchmon.windows.conversation_watch import ConversationWatch
 from streamsketch.core.parameters import format_size
 
 # As measured:
@@ -39,6 +40,8 @@ def command(config_path: str) -> None:
     sizes = monitors.memory_by_monitor()
     if (half_open := config.monitors_in_effect.half_open).enabled:
         sizes["half_open"] += HandshakeTracker(half_open.connections, config.seed).memory_bytes
+    if config.monitors.unanswered_conversations.enabled:
+        sizes["unanswered_conversations"] += ConversationWatch(config, lambda: None).memory_bytes
     open_window = sizes.total()
     # Closed windows are kept to compare with, and to slide over. Linear sketches do not shrink when they close.
     linear = open_window if config.model == "turnstile" else sum(sizes[name] for name in OPTIONAL_MONITORS)
@@ -51,5 +54,5 @@ def command(config_path: str) -> None:
     live = (2 * capture.workers - 1) * open_window + capture.workers * (sizes["summing"] + _WORKER_BYTES)
     live += capture.buffer_size * len(capture.interfaces) + _SERVING_BYTES
     totals = ("total", sizes.total()), ("in live capture", sizes.total() + live)
-    rows = [f"  {name:<16}{format_size(size):>12}" for name, size in (*sizes.items(), *totals)]
+    rows = [f"  {name:<26}{format_size(size):>12}" for name, size in (*sizes.items(), *totals)]
     echo("\n".join([f"{printable(config_path)} is valid. The memory that it needs, whatever the traffic:", *rows]))

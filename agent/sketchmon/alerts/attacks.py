@@ -1,0 +1,172 @@
+"""Gives each flood and each scan to one rule, so that an operator gets one alert for it."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from functools import lru_cache, partial
+from typing import NamedTuple
+
+from sketchmon.alerts.condition import Breach
+from sketchmon.alerts.flood_records import FloodRecord
+from sketchmon.alerts.floods import MAX_VICTIMS, Flood
+from sketchmon.alerts.rule import Rule
+from sketchmon.alerts.scans import Scan, ScanLedger
+from sketchmon.alerts.vantage import WHOLE
+from sketchmon.config.rules import FLOOD_RULES, HOST_FLOOD_FIGURE, SCAN_RULES
+from sketchmon.flows.conversations import RECENT_SECONDS
+from sketchmon.flows.networks import Prefix
+from sketchmon.monitors.readings import Reading
+from sketchmon.monitors.suspects import SYN_PRESSURE
+from sketchmon.windows.alert import Alert
+from streamsketch import Figure
+
+_PRESSURE_OF_THRESHOLD = {
+    "half_open_per_second": SYN_PRESSURE,
+    HOST_FLOOD_FIGURE: 1,
+    "prefix_flood": 1 / RECENT_SECONDS,
+}
+_SCAN_KINDS = {"probed_hosts": "hosts", "probed_ports": "ports"}
+
+
+class Finding(NamedTuple):
+    rule: Rule
+    key: str
+    breach: Breach
+    complete: Callable[[Alert], Alert]  # adds what is known of the attack to its new or renewed alert
+
+
+class Attacks:
+    """The rule that first names a victim or a scanner keeps it, whatever the attack turns into.
+
+    That holds among the default rules. A user's own rule on unanswered packets is checked by itself.
+    """
+
+    def __init__(self) -> None:
+        self.rules: list[Rule] = []  # those that judge conversations
+        self.ledger = ScanLedger()
+        self._records: dict[tuple[str, str], FloodRecord] = {}
+
+    @property
+    def least_pressure(self) -> float:
+        """Below this, no flood rule can be true. It has a margin, since it is compared with an estimate."""
+        rules = (rule for rule in self.rules if rule.settings.figure in _PRESSURE_OF_THRESHOLD)
+        thresholds = (rule.condition.least * _PRESSURE_OF_THRESHOLD[rule.settings.figure or ""] for rule in rules)
+        return 0.8 * min(thresholds, default=math.inf)
+
+    @property
+    def least_probes(self) -> float:
+        return min((rule.condition.least for rule in self._named(SCAN_RULES)), default=math.inf)
+
+    def victims(self) -> list[Prefix]:
+        return [place for rule in self._named(FLOOD_RULES) for place, _ in _places(rule)]
+
+    def of_floods(self, floods: Iterable[Flood]) -> list[Finding]:
+        incidents = {(rule.name, key) for rule in self.rules for key in rule.incidents}
+        self._records = {name: record for name, record in self._records.items() if name in incidents}
+        defaults = self._named(FLOOD_RULES)
+        groups = [defaults, *([rule] for rule in self.rules if rule.name not in FLOOD_RULES and _is_of_floods(rule))]
+        found: dict[tuple[str, str], Finding] = {}
+        for flood in floods:
+            for rules in groups:
+                if finding := self._of_flood(flood, rules):
+                    found.setdefault((finding.rule.name, finding.key), finding)
+        return list(found.values())
+
+    def _of_flood(self, flood: Flood, rules: list[Rule]) -> Finding | None:
+        key, breaches = str(flood.victim), {}
+        for rule in rules:
+            reading = Reading(key, _figure_for(rule, flood), destination=flood.victim)
+            if reading.figure.value and (breach := rule.condition.breaches([reading], WHOLE, by_key=True).get(key)):
+                breaches[rule] = breach
+        if not breaches:
+            return None
+        owners = (
+            (rule, known)
+            for rule in rules
+            for place, known in _places(rule)
+            if place.contains(flood.victim) or (place.bits < 128 and flood.victim.contains(place))
+        )
+        is_mostly_syns = 2 * flood.handshakes.value >= flood.packets.value
+        fitting = min(breaches, key=lambda rule: (rule.name == "SynFlood") != is_mostly_syns)
+        rule, key = next(owners, (fitting, key))
+        breach = breaches.get(rule) or _as_before(rule, key)
+        if breach is None:
+            rule, key, breach = fitting, str(flood.victim), breaches[fitting]
+        breach = breach._replace(reading=breach.reading._replace(key=key))
+        return Finding(rule, key, breach, partial(self._described, flood))
+
+    def _described(self, flood: Flood, alert: Alert) -> Alert:
+        name = alert.rule, alert.key
+        record = self._records.get(name) or FloodRecord()
+        if len(self._records) < MAX_VICTIMS:  # any further flood is described by its latest second alone
+            self._records[name] = record
+        return record.described(alert, flood)
+
+    def of_scans(self, scans: list[Scan], victims: list[Prefix]) -> list[Finding]:
+        """The sources of a flood on one of the `victims` are not scanning."""
+        flooders = {scan.source for scan in scans if scan.target and _is_of_flood(scan, victims)}
+        for source in flooders:
+            self.ledger.forget(source)
+        rules = {
+            _SCAN_KINDS[rule.settings.figure or ""]: rule for rule in self._named(SCAN_RULES) if not _is_of_floods(rule)
+        }
+        owners = {place: (rule, key) for rule in rules.values() for place, key in _places(rule)}
+        found: dict[Prefix, Finding] = {}
+        for scan in scans:
+            if scan.source in found or scan.source in flooders or not (rule := rules.get(scan.kind)):
+                continue
+            if breach := _scan_breach(rule, scan):
+                owner, key = owners.get(scan.source, (rule, breach.reading.key))
+                if (owner, key) != (rule, breach.reading.key):
+                    breach = _as_before(owner, key)
+                if breach:
+                    found[scan.source] = Finding(owner, key, breach, partial(_with_sensors, scan.sensors))
+        return list(found.values())
+
+    def _named(self, names: tuple[str, ...]) -> list[Rule]:
+        return [rule for rule in self.rules if rule.name in names]
+
+
+def _is_of_floods(rule: Rule) -> bool:
+    return rule.settings.figure in _PRESSURE_OF_THRESHOLD
+
+
+def _figure_for(rule: Rule, flood: Flood) -> Figure:
+    if rule.settings.figure == "prefix_flood":
+        return flood.spread
+    if flood.victim.bits < 128:
+        return Figure.exact(0)
+    return flood.packets if rule.settings.figure == HOST_FLOOD_FIGURE else flood.handshakes
+
+
+def _places(rule: Rule) -> Iterator[tuple[Prefix, str]]:
+    """The victim or scanner of each incident, which its key begins with."""
+    return ((_parsed(key.partition(" ")[0]), key) for key in rule.incidents)
+
+
+_parsed = lru_cache(4096)(Prefix.parse)
+
+
+def _as_before(rule: Rule, key: str) -> Breach | None:
+    """For an incident that goes on in another form, so that its own figure has nothing new to say."""
+    if not (alert := rule.incidents[key].alert):
+        return None
+    reading = Reading(key, Figure(alert.value, alert.lower, alert.upper), alert.source, alert.destination)
+    return Breach(reading, alert.threshold, alert.network)
+
+
+def _is_of_flood(scan: Scan, victims: list[Prefix]) -> bool:
+    places = (victim for victim in victims if scan.kind == "ports" or victim.bits < 128)
+    return any(scan.target is not None and victim.overlaps(scan.target) for victim in places)
+
+
+def _scan_breach(rule: Rule, scan: Scan) -> Breach | None:
+    if rule.condition.allows_some_of(scan.source):  # an IPv6 host that is allowed cannot be told from its /64
+        return None
+    host = scan.target if scan.kind == "ports" else None
+    key = f"{scan.source} > {host}" if host else str(scan.source)
+    return rule.condition.breaches([Reading(key, scan.failed, scan.source, host)], WHOLE, by_key=True).get(key)
+
+
+def _with_sensors(sensors: tuple[str, ...], alert: Alert) -> Alert:
+    return replace(alert, sensors=tuple(sorted({*alert.sensors, *sensors})))

@@ -1,0 +1,96 @@
+"""Keeps a sample of each flood for as long as it lasts, and fills in its alert's peak, vectors and filter."""
+
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+
+from sketchmon.alerts.explain import shares_of
+from sketchmon.alerts.filters import filter_for
+from sketchmon.alerts.floods import Flood
+from sketchmon.alerts.vectors import Vector, find_vectors, vectors_from_sums
+from sketchmon.flows.conversation_packets import packets_sent, replies_received
+from sketchmon.flows.conversations import RECENT_SECONDS
+from sketchmon.flows.networks import Prefix
+from sketchmon.flows.packet_groups import PacketGroups
+from sketchmon.monitors.flood_counts import RIPE
+from sketchmon.monitors.suspects import Suspect
+from sketchmon.windows.alert import Alert
+
+FLOOD_ROWS, OTHER_ROWS = 1024, 512
+_MOST_SUMS = 512
+_NAMED_IN_SUMMARY = 3
+
+
+class FloodRecord:
+    """A flood's vectors may change, and its filter must cover them all, so the sample is of the whole incident."""
+
+    def __init__(self) -> None:
+        self._flood = self._other = PacketGroups.join([])
+        self._sums: Counter[tuple[int, int, int, int, int | None, int | None]] = Counter()
+        self._random = np.random.default_rng(0)
+
+    def described(self, alert: Alert, flood: Flood) -> Alert:
+        """The alert, with all that is known once this second or window of its flood is added."""
+        victim = _covering(alert.destination or flood.victim, flood.victim)
+        vectors = self._add_conversations(flood.suspect) if flood.suspect else self._add_sums(flood)
+        measured = {"packets_per_second": round(flood.peak_packets), "bits_per_second": round(8 * flood.peak_bytes)}
+        peak = {name: max(rate, (alert.peak or {}).get(name, 0)) for name, rate in measured.items()}
+        hostile, other = (self._flood, self._other) if flood.suspect else (None, None)
+        rates = f"{peak['packets_per_second']:,} packets a second, {_bit_rate_text(peak['bits_per_second'])}"
+        return replace(
+            alert,
+            summary=f"to {alert.key}: {_names_text(vectors)}, peak {rates}",
+            destination=victim,
+            peak=peak,
+            vectors=tuple(vector.report() for vector in vectors),
+            filter=filter_for(victim, vectors, hostile, other, flood.sampling_rate),
+            sensors=tuple(sorted({*alert.sensors, *flood.sensors})),
+            traffic=alert.traffic or shares_of(self._flood),
+        )
+
+    def _add_conversations(self, suspect: Suspect) -> list[Vector]:
+        hostile, traffic = suspect.hostile, suspect.traffic
+        # The latest second would bring in ordinary conversations whose answers are still on their way.
+        packets = hostile.recent[:, RIPE] if hostile.recent[:, RIPE].any() else hostile.recent[:, -1]
+        self._flood = self._with(self._flood, packets_sent(hostile, hostile.weights * packets), FLOOD_ROWS)
+        others = traffic.inbound[~suspect.is_hostile]
+        sent = packets_sent(others, others.weights * others.recent.sum(axis=1))
+        own = PacketGroups.join([sent, replies_received(traffic.outbound)])
+        own = own._replace(packets=own.packets / RECENT_SECONDS, bytes=own.bytes / RECENT_SECONDS)
+        self._other = self._with(self._other, own, OTHER_ROWS)
+        return find_vectors(self._flood)
+
+    def _add_sums(self, flood: Flood) -> list[Vector]:
+        for protocol, flags, icmp_type, fragment, src_port, dst_port, packets in flood.sums:
+            self._sums[protocol, flags, icmp_type, fragment, src_port, dst_port] += round(packets)
+        self._sums = Counter(dict(self._sums.most_common(_MOST_SUMS)))
+        return vectors_from_sums((*key, packets) for key, packets in self._sums.items())
+
+    def _with(self, kept: PacketGroups, new: PacketGroups, most: int) -> PacketGroups:
+        """Systematic sampling in proportion to the packets, which keeps every share unbiased."""
+        groups = PacketGroups.join([kept, new])
+        if len(groups.packets) <= most:
+            return groups
+        chances = np.minimum(groups.packets * (most / groups.packets.sum()), 1)
+        marks = np.floor(np.cumsum(chances) + self._random.random())
+        stays = np.diff(marks, prepend=0) > 0
+        groups, chances = groups.take(stays), chances[stays]
+        return groups._replace(packets=groups.packets / chances, bytes=groups.bytes / chances)
+
+
+def _covering(named: Prefix, seen: Prefix) -> Prefix:
+    """A flood that turns out to be wider keeps its key, but its filter must grow."""
+    return seen if seen.contains(named) else named
+
+
+def _names_text(vectors: list[Vector]) -> str:
+    names = list(dict.fromkeys(vector.name for vector in vectors)) or ["flood"]
+    if len(names) > _NAMED_IN_SUMMARY + 1:
+        names[_NAMED_IN_SUMMARY:] = [f"{len(names) - _NAMED_IN_SUMMARY} more vectors"]
+    return " and ".join(filter(None, (", ".join(names[:-1]), names[-1])))
+
+
+def _bit_rate_text(rate: float) -> str:
+    power = min((len(str(round(rate))) - 1) // 3, 4)
+    return f"{rate / 1000**power:,.{1 if power else 0}f} {('', 'k', 'M', 'G', 'T')[power]}bit/s"

@@ -1,0 +1,137 @@
+"""Measures floods: from the conversations of the last few seconds, or from the sums that a window has kept."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sketchmon.alerts.vectors import PacketSum
+from sketchmon.config.window import SECOND_NS
+from sketchmon.flows.conversations import RECENT_SECONDS, Conversations, Kind
+from sketchmon.flows.networks import Prefix
+from sketchmon.monitors.flood_counts import RIPE, FloodCount, Part, sampled_sum
+from sketchmon.monitors.flood_signs import PROBE_BYTES, View
+from sketchmon.monitors.suspects import Suspect, find_suspects
+from streamsketch import Figure
+from streamsketch.core.intervals import DEVIATIONS
+
+MAX_VICTIMS = 32  # that one check looks at, those with the most unanswered packets first
+SWEEP_PACKETS = 3  # for each address of a prefix, in a window; sweeps and the Internet's noise send fewer
+_HEAVY_RATE = 5000  # packets a second that are a flood over a prefix of any size
+_RETRY_NS = 6 * SECOND_NS // 5  # a client whose SYN was lost has sent it again by then, and had its answer
+_HANDSHAKE_NS = SECOND_NS // 2
+_OBVIOUS_SYNS = 1000  # a second; so many need not be given time to be sent again
+_MOST_RETRIES = 8
+_NOTHING = Figure.exact(0)
+
+
+@dataclass
+class Flood:
+    """Traffic that looks like a flood, whether or not it is enough for a rule."""
+
+    victim: Prefix
+    packets: Figure  # in a second
+    handshakes: Figure  # left half-open in a second
+    spread: Figure  # packets over a prefix, in a few seconds or in a window; zero if they are too thin for its size
+    peak_packets: float
+    peak_bytes: float
+    suspect: Suspect | None = None  # a sensor has the conversations themselves
+    sums: list[PacketSum] = field(default_factory=list)  # a window has these
+    sensors: tuple[str, ...] = ()
+    sampling_rate: int = 1
+
+
+def recent_floods(recent: Conversations, view: View, least_pressure: float) -> Iterator[Flood]:
+    for suspect in find_suspects(recent, least_pressure, view, MAX_VICTIMS):
+        hostile, victim, rate = suspect.hostile, suspect.victim, view.sampling_rate
+        by_second = hostile.recent.astype(np.float64)
+        rates, octets = hostile.weights @ by_second, (hostile.weights * hostile.sizes) @ by_second
+        # The latest second counts only as far as the one before bears it out, since its answers may still come.
+        total = by_second[:, :-1].sum(axis=1) + by_second[:, -1] * min(rates[RIPE] / max(rates[-1], 1), 1)
+        spread = _estimate(hostile.weights, total, rate)
+        is_dense = _is_dense(victim, spread.value, octets.sum() / max(rates.sum(), 1), rates.max())
+        packets, handshakes = _estimate(hostile.weights, by_second[:, RIPE], rate), _handshakes(hostile, view)
+        peak = rates.max(), octets.max()
+        yield Flood(victim, packets, handshakes, spread if is_dense else _NOTHING, *peak, suspect, sampling_rate=rate)
+
+
+def _handshakes(hostile: Conversations, view: View) -> Figure:
+    """Those that began in the latest second that has had time to complete them."""
+    is_syn, end_ns = hostile.kinds == Kind.SYN, view.ripe_ns + SECOND_NS
+    # Forged SYNs that all have the same ports are one conversation.
+    is_repeating = is_syn & (hostile.packets > _MOST_RETRIES * view.sampling_rate)
+
+    def older_than(age_ns: int) -> Figure:
+        is_of_second = (hostile.opened_ns < end_ns - age_ns) & (hostile.opened_ns >= end_ns - age_ns - SECOND_NS)
+        counts = np.where(is_repeating, hostile.recent[:, RIPE], (is_syn & is_of_second) * view.sampling_rate)
+        return _estimate(hostile.weights, counts.astype(np.float64), view.sampling_rate)
+
+    young, old = older_than(_HANDSHAKE_NS), older_than(_RETRY_NS)
+    return max(young, old) if young.lower > _OBVIOUS_SYNS else old
+
+
+def _estimate(weights: NDArray[np.float64], packets: NDArray[np.float64], sampling_rate: int) -> Figure:
+    return bounded(*sampled_sum(weights, packets, sampling_rate))
+
+
+def bounded(value: float, variance: float) -> Figure:
+    """A count from a sample. Its bounds are those of a Poisson count of as many equal parts as give this variance."""
+    if variance <= 0 or value <= 0:
+        return Figure.exact(round(value))
+    part = variance / value
+    lower, upper = (part * max(math.sqrt(value / part) + sign * DEVIATIONS / 2, 0) ** 2 for sign in (-1, 1))
+    return Figure(round(value), math.floor(lower), math.ceil(upper))
+
+
+def _is_dense(victim: Prefix, packets: float, size: float, rate: float) -> bool:
+    """Whether it is more than the noise that a prefix of this size draws. That has small packets, and spares IPv6."""
+    if victim.bits == 128:
+        return False
+    is_noise_like = victim.is_ipv4 and size < PROBE_BYTES and rate < _HEAVY_RATE
+    return not is_noise_like or packets >= 1 << 128 - victim.bits
+
+
+def window_floods(counts: Iterable[FloodCount], sensors: Mapping[int, str]) -> Iterator[Flood]:
+    """`sensors` are the window's, by their tags. Each may draw a prefix differently, so those that overlap are one."""
+    by_victim: dict[Prefix, list[FloodCount]] = defaultdict(list)
+    for count in counts:
+        by_victim[count[0].victim].append(count)
+    weights = {
+        victim: sum(n for key, _, n in rows if key.part <= Part.SYN_SECOND) for victim, rows in by_victim.items()
+    }
+    floods: dict[Prefix, list[FloodCount]] = {}
+    for victim in sorted(weights, key=lambda victim: (-weights[victim], victim))[: 8 * MAX_VICTIMS]:
+        wider = (name for name in floods if name.overlaps(victim) and name.bits < 128)
+        floods.setdefault(next(wider, victim), []).extend(by_victim[victim])
+    for victim in list(floods)[:MAX_VICTIMS]:
+        if weights[victim]:
+            yield _summed_flood(victim, floods[victim], sensors)
+
+
+def _summed_flood(victim: Prefix, counts: list[FloodCount], sensors: Mapping[int, str]) -> Flood:
+    # For each second: packets, their variance and bytes; then the same of the SYNs among them.
+    seconds: dict[int, NDArray[np.float64]] = defaultdict(lambda: np.zeros((2, 3)))
+    sums: list[PacketSum] = []
+    seen_by = set()
+    for key, octets, packets in counts:
+        if key.part <= Part.SYN_SECOND:
+            seconds[key.number][: key.part + 1] += packets, packets * (2.0**key.level - 1), octets
+        elif key.part == Part.SENSOR:
+            seen_by.add(sensors.get(key.number, ""))
+        elif key.part <= Part.DST_PORT:
+            src_port, dst_port = (
+                key.number & 0xFFFF if key.part == part else None for part in (Part.SRC_PORT, Part.DST_PORT)
+            )
+            sums.append((*key.headers, src_port, dst_port, packets))
+    rates, handshakes = (max(bounded(*rows[kind, :2].tolist()) for rows in seconds.values()) for kind in (0, 1))
+    total = np.sum([rows[0] for rows in seconds.values()], axis=0)
+    nothing = np.zeros((2, 3))
+    burst = max(sum(seconds.get(second - back, nothing)[0, 0] for back in range(RECENT_SECONDS)) for second in seconds)
+    size = total[2] / total[0]
+    is_dense = _is_dense(victim, max(total[0] / SWEEP_PACKETS, burst), size, rates.value)
+    spread = bounded(*total[:2].tolist()) if is_dense else _NOTHING
+    peak_bytes = max(rows[0, 2] for rows in seconds.values())
+    return Flood(victim, rates, handshakes, spread, rates.value, peak_bytes, None, sums, tuple(sorted(seen_by - {""})))

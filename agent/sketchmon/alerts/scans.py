@@ -1,0 +1,91 @@
+"""Adds up each source's failed probes over the last quarter to half of an hour, and says who is scanning."""
+
+import struct
+from collections.abc import Iterator, Mapping
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from sketchmon.alerts.floods import bounded
+from sketchmon.flows.addresses import IPV4_BITS
+from sketchmon.flows.networks import Prefix
+from sketchmon.monitors.scan_counts import BLOCK_BITS, MEMORY_NS, ScanCounts, Scope
+from streamsketch import Figure
+
+MAX_TALLIES = 4096  # in each of the two periods
+SCATTERED_HOSTS = 200  # a client of a peer-to-peer network or a crawler fails at fewer, unless it is broken
+# The share of a source's targets that must have failed. Its successes are remembered only from its first failure.
+_LEAST_FAILING = {Scope.HOSTS: 0.9, Scope.BLOCK: 0.6, Scope.PORTS: 0.6}
+_LAYOUT = struct.Struct("<16s16sB3xI")  # of SCAN_KEY
+
+Tally = tuple[float, float, float]  # failed, answered, and the variance of the first
+
+
+class Scan(NamedTuple):
+    kind: Literal["hosts", "ports"]
+    source: Prefix
+    target: Prefix | None  # the host whose ports are tried, or the block whose hosts are
+    failed: Figure
+    sensors: tuple[str, ...]
+
+
+class ScanLedger:
+    def __init__(self) -> None:
+        self.overflow = 0  # tallies that were dropped for want of room
+        self._tallies: list[dict[bytes, Tally]] = [{}, {}]  # the current period's first
+        self._renewed_ns: int | None = None
+
+    def add(self, batches: list[ScanCounts], now_ns: int, least: float, sensors: Mapping[int, str]) -> list[Scan]:
+        """Returns the scans that have gone on in these batches, with over `least` failures in all, largest first."""
+        self._age(now_ns)
+        current = self._tallies[0]
+        going_on: dict[bytes, None] = {}  # a set that keeps its order
+        seen_by: dict[bytes, set[str]] = {}
+        for counts in batches:
+            keys = np.ascontiguousarray(counts.keys).view(f"V{_LAYOUT.size}")[:, 0].tolist()
+            for key, failed, answered, variance in zip(keys, *(column.tolist() for column in counts[1:]), strict=True):
+                if tag := int.from_bytes(key[-4:], "little"):
+                    seen_by.setdefault(key[:16], set()).add(sensors.get(tag, ""))
+                    continue
+                before = current.get(key, (0.0, 0.0, 0.0))
+                current[key] = before[0] + failed, before[1] + answered, before[2] + variance
+                if failed:
+                    going_on[key] = None
+        found = [scan for key in going_on for scan in self._judged(key, least, seen_by.get(key[:16], set()))]
+        self._make_room()
+        return sorted(found, key=lambda scan: -scan.failed.value)
+
+    def forget(self, source: Prefix) -> None:
+        address = source.address.to_bytes(16)
+        self._tallies = [{key: n for key, n in period.items() if key[:16] != address} for period in self._tallies]
+
+    def _judged(self, key: bytes, least: float, sensors: set[str]) -> Iterator[Scan]:
+        current, earlier = self._tallies[0][key], self._tallies[1].get(key, (0.0, 0.0, 0.0))
+        if (failed := current[0] + earlier[0]) <= least:
+            return
+        source, target, scope, _ = _LAYOUT.unpack(key)
+        figure, answered = bounded(failed, current[2] + earlier[2]), current[1] + earlier[1]
+        if scope not in _LEAST_FAILING or failed < _LEAST_FAILING[scope] * (failed + answered):
+            return
+        if scope == Scope.HOSTS and figure.lower <= min(SCATTERED_HOSTS, 2 * least):
+            return
+        place = {Scope.HOSTS: None, Scope.BLOCK: _prefix(target, *BLOCK_BITS), Scope.PORTS: _prefix(target, 32, 128)}
+        kind: Literal["hosts", "ports"] = "ports" if scope == Scope.PORTS else "hosts"
+        yield Scan(kind, _prefix(source, 32, 64), place[scope], figure, tuple(sorted(sensors - {""})))
+
+    def _age(self, now_ns: int) -> None:
+        self._renewed_ns = now_ns if self._renewed_ns is None else self._renewed_ns
+        for _ in range(min(abs(now_ns - self._renewed_ns) // MEMORY_NS, 2)):
+            self._tallies, self._renewed_ns = [{}, self._tallies[0]], now_ns
+
+    def _make_room(self) -> None:
+        """Keeps those with the most targets, so that a flood of single probes pushes out no slow scan."""
+        if len(current := self._tallies[0]) > MAX_TALLIES:
+            kept = sorted(current, key=lambda key: current[key][0] + current[key][1])[-MAX_TALLIES // 2 :]
+            self.overflow += len(current) - len(kept)
+            self._tallies[0] = {key: current[key] for key in kept}
+
+
+def _prefix(address: bytes, ipv4_bits: int, ipv6_bits: int) -> Prefix:
+    host = Prefix(int.from_bytes(address), 128)
+    return host.shortened(IPV4_BITS + ipv4_bits if host.is_ipv4 else ipv6_bits)

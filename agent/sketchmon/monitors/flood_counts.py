@@ -1,0 +1,101 @@
+"""What a window keeps of traffic that looked like a flood, so that a collector can add up several sensors' shares."""
+
+import math
+import struct
+from collections.abc import Iterator
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sketchmon.flows.addresses import sums_by
+from sketchmon.flows.conversation_packets import packets_sent
+from sketchmon.flows.conversations import Conversations, Kind
+from sketchmon.flows.networks import Prefix
+from sketchmon.flows.packet_groups import Fragment, PacketGroups
+
+RIPE = -2  # the column of `Conversations.recent` whose packets have all had a second to be answered
+_LAYOUT = struct.Struct(">16s7BxQ")
+FLOOD_KEY_BYTES = _LAYOUT.size
+_MOST_HEADERS, _MOST_PORTS, _LEAST_PORT_SHARE = 8, 16, 0.01
+
+
+class Part(IntEnum):
+    """Which of a victim's hostile packets a key counts. These numbers are stored in snapshots."""
+
+    SECOND = 0  # those of one second, other than SYNs
+    SYN_SECOND = 1
+    HEADERS = 2  # those with one protocol, TCP flags, ICMP type and kind of fragment
+    SRC_PORT = 3  # the same, with one source port
+    DST_PORT = 4
+    SENSOR = 5  # those that one sensor saw
+
+
+class FloodKey(NamedTuple):
+    victim: Prefix
+    part: int
+    number: int = 0  # the second, the port, or the sensor's tag
+    level: int = 0  # the variance of a second's count is at most 2^level - 1 times the count
+    headers: tuple[int, int, int, int] = (0, 0, 0, 0)
+
+    def packed(self) -> bytes:
+        address = self.victim.address.to_bytes(16)
+        return _LAYOUT.pack(address, self.victim.bits, self.part, self.level, *self.headers, self.number)
+
+    @classmethod
+    def unpacked(cls, key: bytes) -> "FloodKey":
+        address, bits, part, level, protocol, flags, icmp_type, fragment, number = _LAYOUT.unpack(key)
+        victim = Prefix(int.from_bytes(address), 128).shortened(min(bits, 128))
+        return cls(victim, part, number, min(level, 62), (protocol, flags, icmp_type, fragment & 3))
+
+
+FloodCount = tuple[FloodKey, float, float]  # with its bytes and packets
+
+
+def sampled_sum(weights: NDArray[np.float64], packets: NDArray[np.float64], sampling_rate: int) -> tuple[float, float]:
+    """The packets of all conversations, from those of a sample, and the variance of that estimate."""
+    total = float(weights @ packets)
+    return total, float((weights * (weights - 1)) @ packets**2) + (sampling_rate - 1) * float(weights**2 @ packets)
+
+
+def flood_counts(
+    victim: Prefix, hostile: Conversations, second: int, sampling_rate: int, sensor: int
+) -> Iterator[FloodCount]:
+    """Of the ripe second, which is the one before `second`."""
+    packets = hostile.recent[:, RIPE].astype(np.float64)
+    is_syn = hostile.kinds == Kind.SYN
+    for part, rows in ((Part.SECOND, ~is_syn), (Part.SYN_SECOND, is_syn)):
+        total, variance = sampled_sum(hostile.weights, packets * rows, sampling_rate)
+        if total:
+            octets = float((hostile.weights * packets * rows) @ hostile.sizes)
+            yield FloodKey(victim, part, max(second - 1, 0), math.ceil(math.log2(1 + variance / total))), octets, total
+    groups = packets_sent(hostile, hostile.weights * packets)
+    yield FloodKey(victim, Part.SENSOR, sensor), groups.bytes.sum(), groups.packets.sum()
+    yield from _signatures(victim, groups)
+
+
+def _signatures(victim: Prefix, groups: PacketGroups) -> Iterator[FloodCount]:
+    keys = groups.keys
+    headers = np.stack([keys["protocol"], keys["tcp_flags"], keys["icmp_type"], groups.fragments], axis=1)
+    ids = headers.view(np.uint32)[:, 0].astype(np.uint64)
+    has_ports = (keys["has_ports"] != 0) | (groups.fragments == Fragment.LATER)
+    examples, sums = sums_by(ids, groups.packets)
+    for example, total in zip(examples[:_MOST_HEADERS], sums[:_MOST_HEADERS].tolist(), strict=True):
+        rows = ids == ids[example]
+        key, size = (
+            FloodKey(victim, Part.HEADERS, headers=tuple(headers[example].tolist())),
+            groups.bytes[rows].sum() / total,
+        )
+        yield key, size * total, total
+        for part, side in ((Part.SRC_PORT, "src_port"), (Part.DST_PORT, "dst_port")):
+            for port, packets in _shared_ports(keys[side][rows & has_ports], groups.packets[rows & has_ports]):
+                yield key._replace(part=part, number=port), size * packets, packets
+
+
+def _shared_ports(ports: NDArray[np.uint16], packets: NDArray[np.float64]) -> list[tuple[int, float]]:
+    """The heaviest. A port that only one of many rows has may be a random one, and would use up the sketch."""
+    distinct, groups, rows = np.unique(ports, return_inverse=True, return_counts=True)
+    sums = np.bincount(groups, packets)
+    heavy = np.flatnonzero(sums >= np.where(rows > 1, _LEAST_PORT_SHARE, 0.5) * packets.sum())
+    return [(int(distinct[n]), float(sums[n])) for n in heavy[np.argsort(-sums[heavy], kind="stable")[:_MOST_PORTS]]]

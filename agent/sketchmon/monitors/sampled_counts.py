@@ -1,0 +1,55 @@
+"""Signed counts for each address, from a sample of connections or conversations."""
+
+import numpy as np
+
+from sketchmon.flows.dimensions import DST_IP, SRC_IP
+from sketchmon.flows.updates import FlowUpdates
+from sketchmon.monitors.monitor import EXACT_KEYS
+from sketchmon.monitors.sizing import heavy_sketch
+from sketchmon.monitors.sketch_store import SketchStore
+from streamsketch import KeyFigure
+from streamsketch.core.intervals import SELECTED_DEVIATIONS, population_bounds
+from streamsketch.frequency.misra_gries import HeavyKeys
+from streamsketch.frequency.weight_table import WeightTable
+
+SIDES = {dimension.name: dimension for dimension in (DST_IP, SRC_IP)}
+_LEAST_SAMPLED = 3  # a key with fewer sampled connections may be any one of a flood's
+
+
+class SampledCounts:
+    """Keeps what is added apart from what is taken back, since not every kind of sketch can subtract."""
+
+    def __init__(self, store: SketchStore, monitor: str) -> None:
+        self._sketches = {name: heavy_sketch(store, f"{monitor}/{name}", EXACT_KEYS, SIDES[name]) for name in SIDES}
+        # How many connections each sampled one stood for, which the bounds depend on.
+        self._strides = store.sketch(f"{monitor}/strides", WeightTable, capacity=64)
+
+    def add(self, changes: FlowUpdates) -> None:
+        """The `packets` of each row say how many connections it adds or takes back."""
+        if len(changes):
+            self._strides.update(*np.unique(abs(changes.packets), return_counts=True))
+            weights = np.maximum(changes.packets, 0), np.maximum(-changes.packets, 0)
+            for name, sketch in self._sketches.items():
+                sketch.update(changes.project(SIDES[name]).keys, weights)
+
+    def compact(self) -> None:
+        for sketch in self._sketches.values():
+            sketch.compact()
+
+    def top(self, dimension: str, count: int, *, is_net: bool) -> list[KeyFigure]:
+        """With the keys as bytes. Only a net figure has what was taken back subtracted."""
+        sketch = self._sketches[dimension]
+        if not len(self._strides.keys):
+            return []
+        added, stride = sketch.heavy_keys(0), max(int(self._strides.keys[-1]), 1)
+        if is_net:
+            added = HeavyKeys(added.keys, added.lower - sketch.heavy_keys(1).bounds(added.keys)[1], *added[2:])
+        if stride == 1:
+            return added.top(count)
+        return [scaled(figure, stride) for figure in added.top(count) if figure.value >= _LEAST_SAMPLED * stride]
+
+
+def scaled(figure: KeyFigure, stride: int) -> KeyFigure:
+    """Widen the bounds of a sum over connections, of which as few as one in `stride` was followed."""
+    lower, upper = population_bounds(np.array([figure.lower, figure.upper]) / stride, 1 / stride, SELECTED_DEVIATIONS)
+    return figure._replace(lower=int(lower[0]), upper=int(upper[1]))

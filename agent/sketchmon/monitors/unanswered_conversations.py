@@ -1,0 +1,139 @@
+"""Whose conversations go unanswered, and which of them look like a flood or a scan?"""
+
+import zlib
+from collections.abc import Iterable
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from sketchmon.config.monitors import UnansweredSettings
+from sketchmon.flows.conversations import Conversations
+from sketchmon.flows.directions import Directions
+from sketchmon.flows.updates import FlowUpdates
+from sketchmon.monitors.flood_counts import FLOOD_KEY_BYTES, FloodCount, FloodKey
+from sketchmon.monitors.monitor import EXACT_KEYS, Json, Monitor, ReportScope, figures_json, watched
+from sketchmon.monitors.monitor_set import MonitorSet
+from sketchmon.monitors.readings import Reading, Watched, keyed_readings
+from sketchmon.monitors.report_fields import ReportField, gauge
+from sketchmon.monitors.sampled_counts import SIDES, SampledCounts
+from sketchmon.monitors.scan_counts import SCAN_KEY, SCAN_KEY_TYPE, ScanCounts, Scope
+from sketchmon.monitors.sketch_store import SketchStore
+from streamsketch import KeyBatch, KeyFigure, MisraGries
+from streamsketch.frequency.weight_table import WeightTable
+
+NAME = "unanswered_conversations"
+_DIRECTIONS = {"one": 1, "both": 2}  # these numbers are stored in snapshots
+_FLOOD_KEYS, _SCAN_KEYS = 2 * EXACT_KEYS, EXACT_KEYS
+
+
+def sensor_tag(sensor: str) -> int:
+    """Stands for a sensor's name in the keys of sketches. It is never zero."""
+    return zlib.crc32(sensor.encode(errors="replace")) | 1
+
+
+class UnansweredMonitor(Monitor):
+    """Counts a conversation once it has had its time to be answered, and takes it back if the answer comes later.
+
+    It also keeps the sums behind the flood and scan rules, for whoever merges windows. Their sketches cannot subtract,
+    so the turnstile model does without them.
+    """
+
+    FIELDS = (
+        ReportField(
+            NAME,
+            ("dimension",),
+            "keys",
+            gauge("sketchmon_unanswered_conversations", "Conversations left unanswered in the last closed window."),
+            heading="Unanswered conversations",
+        ),
+        ReportField(
+            "directions",
+            ("seen",),
+            "number",
+            gauge("sketchmon_directions", "1 for what the sensor saw in the last closed window: both, or one."),
+        ),
+    )
+    DISPENSABLE = (f"{NAME}/floods", f"{NAME}/scans")
+
+    def __init__(self, settings: UnansweredSettings, store: SketchStore, monitors: MonitorSet) -> None:
+        self.dimensions = SIDES if settings.enabled else {}
+        self._counts = SampledCounts(store, NAME) if settings.enabled else None
+        self._directions = store.sketch(f"{NAME}/directions", WeightTable, capacity=64) if settings.enabled else None
+        self._floods: MisraGries | None = None
+        self._scans: MisraGries | None = None
+        if settings.enabled and not store.is_linear and all(map(store.has, self.DISPENSABLE)):
+            floods, scans = self.DISPENSABLE
+            self._floods = store.sketch(floods, MisraGries, capacity=_FLOOD_KEYS, columns=2, key_bytes=FLOOD_KEY_BYTES)
+            self._scans = store.sketch(scans, MisraGries, capacity=_SCAN_KEYS, columns=2, key_bytes=SCAN_KEY.itemsize)
+
+    @property
+    def knows_attacks(self) -> bool:
+        return self._floods is not None
+
+    def add(self, conversations: Conversations, sign: int) -> None:
+        if self._counts and len(conversations):
+            counts = sign * conversations.weights.astype(np.int64)
+            statuses = np.zeros(len(counts), np.uint8)
+            self._counts.add(FlowUpdates(conversations.keys, counts, counts, conversations.opened_ns, statuses))
+
+    def add_directions(self, directions: Directions) -> None:
+        if self._directions and directions in _DIRECTIONS:
+            self._directions.update(np.array([_DIRECTIONS[directions]]))
+
+    def add_flood(self, counts: Iterable[FloodCount]) -> None:
+        if self._floods is not None and (rows := [count for count in counts if count[2] >= 0.5]):
+            keys, octets, packets = zip(*rows, strict=True)
+            self._floods.update([key.packed() for key in keys], (_whole(octets), _whole(packets)))
+
+    def add_scans(self, counts: ScanCounts, sensor: int) -> None:
+        """Failures are counted by their lower bound, since the sketch has no room for a variance."""
+        if self._scans is None:
+            return
+        failed = _whole(counts.least_failed)
+        seen = counts.keys.copy().view(SCAN_KEY)[:, 0]
+        by_host = (seen["scope"] == Scope.HOSTS) & (failed > 0)
+        seen["protocol"], seen["port"], seen["sensor"] = 0, 0, sensor
+        self._scans.update(KeyBatch(counts.keys, SCAN_KEY_TYPE), (failed, _whole(counts.answered)))
+        words = seen.view(np.uint64).reshape(counts.keys.shape)[by_host]
+        self._scans.update(KeyBatch(words, SCAN_KEY_TYPE), (failed[by_host], 0 * failed[by_host]))
+
+    def flood_counts(self) -> list[FloodCount]:
+        """By their lower bounds."""
+        if self._floods is None or not len((packets := self._floods.heavy_keys(1)).keys):
+            return []
+        octets, _ = self._floods.heavy_keys(0).bounds(packets.keys)
+        keys = (FloodKey.unpacked(words.tobytes()) for words in packets.keys.words)
+        return [count for count in zip(keys, octets.tolist(), packets.lower.tolist(), strict=True) if count[2] > 0]
+
+    def scan_counts(self) -> ScanCounts | None:
+        """Failures by their lower bounds, and answers by their upper."""
+        if self._scans is None or not len((failed := self._scans.heavy_keys(0)).keys):
+            return None
+        _, answered = self._scans.heavy_keys(1).bounds(failed.keys)
+        words = np.ascontiguousarray(failed.keys.words)
+        return ScanCounts(words, failed.lower.astype(float), answered.astype(float), np.zeros(len(words)))
+
+    def compact(self) -> None:
+        for part in (self._counts, self._floods, self._scans):
+            if part is not None:
+                part.compact()
+
+    def figures(self, dimension: str, count: int) -> list[KeyFigure]:
+        """With the keys as bytes."""
+        watched(self.dimensions, dimension, f"monitors.{NAME}")
+        return self._counts.top(dimension, count, is_net=True) if self._counts else []
+
+    def report(self, scope: ReportScope) -> Json:
+        lists = {name: figures_json(SIDES[name].named(self.figures(name, scope.top))) for name in self.dimensions}
+        seen = self._directions.keys.tolist() if self._directions else None
+        directions = {} if seen is None else {name: int(number in seen) for name, number in _DIRECTIONS.items()}
+        return {NAME: lists, "directions": directions}
+
+    def readings(self, wanted: Watched, scope: ReportScope) -> Iterable[Reading]:
+        if wanted.figure != NAME:  # the flood rules read the other figure from `flood_counts`
+            return ()
+        return keyed_readings(SIDES[wanted.dimension], self.figures(wanted.dimension, scope.top), wanted.least)
+
+
+def _whole(weights: ArrayLike) -> NDArray[np.int64]:
+    return np.rint(weights).clip(0, 2**48).astype(np.int64)

@@ -1,0 +1,243 @@
+"""Leads the updates through the conversation tracker, second by second, and looks closer when something stirs."""
+
+from collections import deque
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from sketchmon.config import Config
+from sketchmon.config.window import SECOND_NS
+from sketchmon.flows.conversation_tracker import PATIENCE_NS, ConversationTracker
+from sketchmon.flows.conversations import ANSWERED, RECENT_SECONDS, REPLIED, Conversations, Kind
+from sketchmon.flows.directions import Directions, DirectionVote
+from sketchmon.flows.networks import Prefix
+from sketchmon.flows.updates import FlowUpdates
+from sketchmon.monitors.flood_counts import RIPE, flood_counts
+from sketchmon.monitors.flood_signs import View
+from sketchmon.monitors.scan_counts import ProbeCounter, ScanCounts
+from sketchmon.monitors.suspects import find_suspects, pressure_of
+from sketchmon.monitors.unanswered_conversations import UnansweredMonitor, sensor_tag
+
+LEAST_KEPT = 40  # unanswered packets a second, or a fifth as many SYNs, that a window keeps for a collector
+_FLOODING = 500  # from this pressure on, a victim's conversations are not taken for probes
+_MOST_KEPT = 8  # victims in one second
+_PROBING = 8  # unanswered conversations from one source that are worth a look
+_LARGEST_BATCH, _LONGEST_WAIT_NS = 4096, 30 * SECOND_NS  # before calm conversations are counted
+_STEP_SECONDS = 6  # a clock that moves by more has jumped
+_LEAST_BELIEVED = 3  # packets in a row, for such a jump
+
+
+@dataclass
+class ConversationSummary:
+    """What the flood and scan rules need at the end of one second. Most seconds have nothing to tell."""
+
+    second: int
+    view: View
+    recent: list[Conversations] = field(default_factory=list)  # only while many go unanswered
+    scans: list[ScanCounts] = field(default_factory=list)
+    partial: bool = False
+
+    @property
+    def start_ns(self) -> int:
+        return self.second * SECOND_NS
+
+    @property
+    def end_ns(self) -> int:
+        return self.start_ns + SECOND_NS
+
+    def merge(self, other: "ConversationSummary") -> None:
+        """Take over the same second as another worker saw it."""
+        self.view = self.view._replace(sees_both=self.view.sees_both or other.view.sees_both)
+        self.recent += other.recent
+        self.scans += other.scans
+        self.partial |= other.partial
+
+
+class ConversationWatch:
+    """It has a clock of its own. Packets that lag count in the second that is open, which keeps their rate right."""
+
+    def __init__(self, config: Config, monitor: Callable[[], UnansweredMonitor | None]) -> None:
+        """`monitor` gives that of the open window."""
+        self.config = config
+        self.least_pressure = np.inf  # at which the rules want the recent conversations
+        self.capacity = config.monitors.unanswered_conversations.conversations
+        self._monitor = monitor
+        self._vote, self._probes = DirectionVote(), ProbeCounter(config.seed)
+        self._every_second = self._is_lead_in = False
+        self._scans: list[ScanCounts] = []
+        self._second: int | None = None
+        self._restart()
+
+    def _restart(self) -> None:
+        self._tracker = ConversationTracker(self.capacity, self.config.seed)
+        self._pressures: deque[float] = deque(maxlen=RECENT_SECONDS)
+        self._flooded: list[Prefix] = []
+        self._started_ns = self._counted_ns = self._probing_until = -1
+
+    @property
+    def memory_bytes(self) -> int:
+        return self._tracker.memory_bytes + ProbeCounter.MEMORY_BYTES
+
+    @property
+    def directions(self) -> Directions:
+        setting = self.config.capture.directions
+        if setting != "auto":
+            return setting
+        return self._vote.verdict if self.config.capture.sampling_rate == 1 else "unknown"
+
+    def feed(self, updates: FlowUpdates) -> Iterator[ConversationSummary]:
+        starts, seconds = (column.tolist() for column in updates.runs_of_seconds)
+        begin = 0
+        for start, end, second in zip(starts, [*starts[1:], len(updates)], seconds, strict=True):
+            ahead = 1 if self._second is None else second - self._second
+            is_stray = end - start < _LEAST_BELIEVED and (
+                ahead < 0 or (end < len(updates) and updates.times_ns[end] // SECOND_NS < second - _STEP_SECONDS)
+            )
+            if (ahead > 0 or ahead < -_STEP_SECONDS) and not is_stray:
+                self._follow(updates, begin, start)
+                yield from self._move(second)
+                begin = start
+        self._follow(updates, begin, len(updates))
+
+    def advance(self, now_ns: int, *, silent_too: bool = False) -> Iterator[ConversationSummary]:
+        """Closes the seconds that have ended. With `silent_too`, each gets a summary, however quiet."""
+        self._every_second |= silent_too
+        ahead = int(silent_too) if self._second is None else now_ns // SECOND_NS - self._second
+        if ahead > 0 or (silent_too and ahead < -_STEP_SECONDS):
+            yield from self._move(now_ns // SECOND_NS)
+
+    def end_window(self, end_ns: int) -> None:
+        if not self._is_lead_in:
+            self._count(min(end_ns, self._now_ns) - PATIENCE_NS)
+        self._count_late_answers()
+        if monitor := self._monitor():
+            monitor.add_directions(self.directions)
+
+    def finish(self) -> Iterator[ConversationSummary]:
+        """No answer will come any more, so the last conversations are judged as they are."""
+        if (second := self._second) is not None:
+            yield from self._end_second(second)
+            yield from self._end_second(second + 1, is_last=True)
+            self._pressures.clear()
+            self._second = None
+
+    def follow_lead_in(self, updates: FlowUpdates) -> None:
+        """Learns the conversations of updates that another reader counts."""
+        self._is_lead_in = True
+        list(self.feed(updates))
+
+    def take_over(self, start_ns: int, from_ns: int) -> None:
+        """Ends the lead-in. Conversations that began at `from_ns` or later are ours to count."""
+        list(self.advance(start_ns))
+        self._count(from_ns)
+        self._count_late_answers()
+        self._is_lead_in, self._scans = False, []
+
+    def hand_over(self, until_ns: int) -> Iterator[ConversationSummary]:
+        """Another reader counts the conversations from this time on, and ends the open second."""
+        self._count(until_ns)
+        if self._second is not None and self._scans:
+            yield ConversationSummary(self._second, self._view(self._second), scans=self._scans)
+        self._second, self._scans = None, []
+
+    @property
+    def _now_ns(self) -> int:
+        return 0 if self._second is None else max(self._tracker.table.clock_ns, self._second * SECOND_NS)
+
+    def _view(self, second: int) -> View:
+        new_ns, sees_both = (second + 1 - RECENT_SECONDS) * SECOND_NS, self.directions == "both"
+        return View(sees_both, self.config.capture.sampling_rate, self._started_ns, new_ns, second * SECOND_NS)
+
+    def _follow(self, updates: FlowUpdates, begin: int, end: int) -> None:
+        if self._second is not None and begin < end:
+            for _ in self._tracker.follow(updates, begin, end, self._second):
+                self._sweep(self._now_ns)
+
+    def _move(self, second: int) -> Iterator[ConversationSummary]:
+        if self._second is not None:
+            if second < self._second:
+                yield from self.finish()
+            else:  # after so many silent seconds, nothing is left to tell
+                for ended in range(self._second, min(second, self._second + RECENT_SECONDS + 1)):
+                    yield from self._end_second(ended)
+        if second < self._tracker.table.clock_ns // SECOND_NS - _STEP_SECONDS:
+            self._restart()
+        self._second = max(second, self._tracker.table.clock_ns // SECOND_NS)
+        if self._started_ns < 0:
+            self._started_ns = self._counted_ns = second * SECOND_NS
+        if self._tracker.needs_sweep(self._now_ns):
+            self._sweep(self._now_ns)
+
+    def _end_second(self, second: int, *, is_last: bool = False) -> Iterator[ConversationSummary]:
+        tracker, end_ns = self._tracker, (second + 1) * SECOND_NS
+        self._pressures.append(tracker.table.take_pressure())
+        pressure, until_ns = max(self._pressures), end_ns if is_last else end_ns - PATIENCE_NS
+        if tracker.table.take_probing(_PROBING):
+            self._probing_until = second + 2  # by then these conversations have had their time
+        is_stirring = pressure >= min(LEAST_KEPT, self.least_pressure)
+        longest_wait_ns = RECENT_SECONDS * SECOND_NS if self.directions == "unknown" else _LONGEST_WAIT_NS
+        is_due = is_last or is_stirring or second <= self._probing_until or end_ns - self._counted_ns >= longest_wait_ns
+        judged = self._judge(until_ns) if is_due or tracker.waiting(until_ns) >= _LARGEST_BATCH else None
+        summary, self._flooded = ConversationSummary(second, self._view(second)), []
+        if is_stirring:
+            recent = tracker.recent(second)
+            self._keep_floods(recent, summary)
+            summary.recent = [recent] if pressure >= self.least_pressure else []
+        if judged and is_last:  # a client that has only just had its SYN-ACK was given no time to go on
+            is_cut_off = (judged.kinds == Kind.SYN) & judged.has(REPLIED) & ~judged.has(ANSWERED)
+            judged = judged[~is_cut_off | (judged.opened_ns < tracker.table.clock_ns - SECOND_NS // 2)]
+        if judged:
+            self._take(judged, summary.view)
+        summary.scans, self._scans = self._scans, []
+        if summary.recent or summary.scans or self._every_second:
+            yield summary
+
+    def _keep_floods(self, recent: Conversations, summary: ConversationSummary) -> None:
+        monitor, view = self._open_monitor(), summary.view
+        for suspect in find_suspects(recent, LEAST_KEPT, view, _MOST_KEPT):
+            hostile = suspect.hostile
+            if pressure_of(hostile).sum() >= _FLOODING:
+                self._flooded.append(suspect.victim)
+            if monitor and monitor.knows_attacks and hostile.recent[:, RIPE].any():
+                tag = sensor_tag(self.config.sensor)
+                monitor.add_flood(flood_counts(suspect.victim, hostile, summary.second, view.sampling_rate, tag))
+
+    def _open_monitor(self) -> UnansweredMonitor | None:
+        return None if self._is_lead_in else self._monitor()
+
+    def _judge(self, until_ns: int) -> Conversations | None:
+        """The conversations that began before a time and are not yet counted."""
+        self._counted_ns = until_ns
+        if not self._tracker.waiting(until_ns):
+            return None
+        judged = self._tracker.judge(until_ns)
+        self._vote.add(judged)
+        self._tracker.table.sees_both = self.directions == "both"
+        return judged
+
+    def _take(self, judged: Conversations, view: View) -> None:
+        monitor = self._open_monitor()
+        if monitor and view.sampling_rate == 1:  # in a sample of the packets, hardly any answer is seen
+            monitor.add(judged[~judged.has(ANSWERED)], 1)
+        of_floods = np.zeros(len(judged), bool)
+        for victim in self._flooded:
+            of_floods |= judged.destinations.within(victim)
+        if counts := self._probes.count(judged, of_floods, view):
+            self._scans.append(counts)
+            if monitor:
+                monitor.add_scans(counts, sensor_tag(self.config.sensor))
+
+    def _count(self, until_ns: int) -> None:
+        if judged := self._judge(until_ns):
+            self._take(judged, self._view(until_ns // SECOND_NS))
+
+    def _count_late_answers(self) -> None:
+        answered = self._tracker.answered_late()
+        if (monitor := self._open_monitor()) and self.config.capture.sampling_rate == 1:
+            monitor.add(answered, -1)
+
+    def _sweep(self, now_ns: int) -> None:
+        self._count(now_ns - PATIENCE_NS)
+        self._count_late_answers()
+        self._tracker.sweep(now_ns)
