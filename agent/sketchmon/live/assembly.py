@@ -72,13 +72,13 @@ class Assembly:
 
     def _join(self, joined: Closed, closed: Closed) -> None:
         try:
-            if (isinstance(joined, SecondSummary) and isinstance(closed, SecondSummary)) or (
-                isinstance(joined, ConversationSummary) and isinstance(closed, ConversationSummary)
-            ):
+            if isinstance(joined, SecondSummary) and isinstance(closed, SecondSummary):
                 joined.merge(closed)
             elif isinstance(joined, Window) and isinstance(closed, Window):
                 joined.monitors.merge(closed.monitors)
                 joined.counts += closed.counts
+            elif isinstance(joined, ConversationSummary) and isinstance(closed, ConversationSummary):
+                joined.merge(closed)
         except Exception:
             self.discarded += 1
             mark_partial(joined)

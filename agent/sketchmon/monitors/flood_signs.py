@@ -56,10 +56,9 @@ class VictimTraffic:
         """Which of the inbound conversations look like a flood."""
         inbound = self.inbound
         found = np.zeros(len(inbound), bool)
-        for kind in map(
-            Kind, np.flatnonzero(np.bincount(inbound.kinds[self._unanswered | (inbound.kinds == Kind.PING)]))
-        ):
-            rows = self._hostile_of(kind, (inbound.kinds == kind) & (self._unanswered | (kind == Kind.PING)))
+        is_open = self._unanswered | (inbound.kinds == Kind.PING)
+        for kind in map(Kind, np.flatnonzero(np.bincount(inbound.kinds[is_open])).tolist()):
+            rows = self._hostile_of(kind, is_open & (inbound.kinds == kind))
             if rows.any() and not self._is_scan(kind, rows):
                 found |= rows
         if (found & inbound.has(FRAGMENTED)).any():  # then fragments that lost their first are of the flood too
@@ -128,7 +127,7 @@ class VictimTraffic:
     def _single_bursts(self, rows: Mask) -> Mask:
         """Those that never went on, if that is the rule. Devices that log now and then do go on."""
         weights = self.inbound.weights[rows & self._is_new]
-        is_usual = weights[self._is_single[rows & self._is_new]].sum() >= MOSTLY * weights.sum() > 0
+        is_usual = bool(weights[self._is_single[rows & self._is_new]].sum() >= MOSTLY * weights.sum() > 0)
         return rows & self._is_single & is_usual
 
     def _sudden_streams(self, rows: Mask) -> Mask:
@@ -136,7 +135,7 @@ class VictimTraffic:
         inbound = self.inbound
         streams = rows & ~self._is_single & (inbound.opened_ns >= self._view.started_ns + STARTING_NS)
         streams &= inbound.packets >= 5 * np.maximum(inbound.lasted_ns / SECOND_NS, 1)
-        return streams & (inbound.weights[streams].sum() >= 5 * MANY_SOURCES)
+        return streams & bool(inbound.weights[streams].sum() >= 5 * MANY_SOURCES)
 
     def _reflected_streams(self, rows: Mask, needs_one_port: bool = False) -> Mask:
         """Reflectors that all aim at one port keep their conversations going, but still share a source port."""
@@ -165,7 +164,9 @@ class VictimTraffic:
         with_first = inbound.has(FRAGMENTED) & (inbound.kinds != Kind.FRAGMENT)
         rows = rows & ~np.isin(inbound.sources.ids(), inbound.sources.ids()[with_first])
         answers = self.outbound.weights * self.outbound.replies
-        return rows & (inbound.all_packets[rows].sum() > 4 * (inbound.all_packets[with_first].sum() + answers.sum()))
+        return rows & bool(
+            inbound.all_packets[rows].sum() > 4 * (inbound.all_packets[with_first].sum() + answers.sum())
+        )
 
     def _is_unprovoked_icmp(self, rows: Mask) -> bool:
         """Errors and echo replies are to be expected by a host that sends as much."""

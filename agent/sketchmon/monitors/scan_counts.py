@@ -146,4 +146,6 @@ def _summed(probes: Conversations, sources: AddressColumn, failed: Mask) -> Scan
     _, source_of, by_source = np.unique(sources.ids(), return_inverse=True, return_counts=True)
     kept = np.flatnonzero((sampled > 1) | (by_source[source_of][examples % count] < _FAST_PROBES))
     kept = kept[np.argsort(-(failures + answers)[kept], kind="stable")[:MAX_COUNTS]]
-    return ScanCounts(rows[examples[kept]], *(column[kept].astype(np.float64) for column in (failures, answers, variance)))
+    return ScanCounts(
+        rows[examples[kept]], *(column[kept].astype(np.float64) for column in (failures, answers, variance))
+    )
