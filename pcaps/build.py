@@ -29,6 +29,8 @@ ROUTER_MAC, UPLINK_MAC = "02:00:00:00:00:01", "02:00:00:00:00:02"
 RESOLVER = "10.0.0.53"
 WEB_SERVER = "10.0.0.80"
 FILE_SERVER = "10.0.0.45"
+MAIL_SERVER = "10.0.0.25"
+NAME_SERVER = "10.0.0.54"
 DOWNLOADER, MIRROR = "10.0.1.23", "198.51.100.200"
 HOST_SCANNER = "203.0.113.66"
 PORT_SCANNER = "10.0.1.99"
@@ -142,6 +144,26 @@ class Site:
             syn = TCP(sport=1024 + index % rounds, dport=443)
             self.add(time + seconds * index / syns, ip(addresses[index // rounds], WEB_SERVER) / syn)
 
+    def busy_name_server(self, time: float, rate: int, seconds: int, resolvers: int) -> None:
+        """Resolvers on the Internet ask the site's own name server, each time from a new port, and all are answered."""
+        question = DNSQR(qname="www.example")
+        record = DNSRR(rrname="www.example", ttl=60, rdata=WEB_SERVER)
+        query, answer = bytes(DNS(qd=question)), bytes(DNS(qr=1, aa=1, qd=question, an=record).compress())
+        for index in range(rate * seconds):
+            sent, resolver, port = time + index / rate, f"192.0.2.{1 + index % resolvers}", 40000 + index // resolvers
+            # IPv4 lets UDP go without a checksum, which keeps the compressed file small.
+            self.add(sent, ip(resolver, NAME_SERVER) / UDP(sport=port, dport=53, chksum=0) / query)
+            self.add(sent + 0.0002, ip(NAME_SERVER, resolver) / UDP(sport=53, dport=port, chksum=0) / answer)
+
+    def reflection_flood(self, time: float, rate: int, seconds: int, reflectors: int) -> None:
+        """Open resolvers send large answers to questions that someone else asked in the mail server's name."""
+        record = DNSRR(rrname="big.example", type="TXT", ttl=60, rdata=["x" * 230] * 5)
+        answer = bytes(DNS(qr=1, ra=1, qd=DNSQR(qname="big.example", qtype="TXT"), an=record).compress())
+        ports = [self.port() for _ in range(rate * seconds // reflectors)]
+        for index in range(rate * seconds):
+            reflector, port = f"203.0.113.{100 + index % reflectors}", ports[index // reflectors]
+            self.add(time + index / rate, ip(reflector, MAIL_SERVER) / UDP(sport=53, dport=port, chksum=0) / answer)
+
 
 def head_office() -> Site:
     site = Site(number=1, desks=30)
@@ -150,6 +172,8 @@ def head_office() -> Site:
     site.host_scan(125, "10.0.8.1", targets=1500)
     site.port_scan(160, ports=1000)
     site.syn_flood(200, syns=15_000, sources=5000, seconds=10)
+    site.busy_name_server(220, rate=1500, seconds=4, resolvers=250)
+    site.reflection_flood(220, rate=1200, seconds=4, reflectors=100)
     return site
 
 

@@ -51,7 +51,7 @@ def test_totals_match_the_readme(name):
     assert Counter(p.second // 60 for p in packets(name)) == {int(minute): int(count) for minute, count, _ in rows}
     for minute, _, size in rows:
         assert sum(p.length for p in packets(name) if p.second // 60 == int(minute)) == int(size)
-    assert (PCAPS / name).stat().st_size < 400_000
+    assert (PCAPS / name).stat().st_size < 500_000
 
 
 @pytest.mark.parametrize("name", [DEMO, BRANCH])
@@ -89,3 +89,15 @@ def test_the_flood():
     assert Counter((p.destination, p.layer.dport) for p in flood) == {("10.0.0.80", 443): 15_000}
     assert len({(p.source, p.layer.sport) for p in flood}) == 15_000
     assert len({p.source for p in flood}) == 5000
+
+
+def test_the_name_server_is_busier_than_the_reflection_flood_beside_it():
+    udp = [p for p in packets(DEMO) if isinstance(p.layer, dpkt.udp.UDP)]
+    queries = [p for p in udp if p.destination == "10.0.0.54"]
+    answered = {(p.destination, p.layer.dport) for p in udp if p.source == "10.0.0.54"}
+    assert Counter(p.second for p in queries) == dict.fromkeys(range(220, 224), 1500)
+    assert {(p.source, p.layer.sport) for p in queries} == answered
+    flood = [p for p in udp if p.destination == "10.0.0.25"]
+    assert Counter((p.second, p.layer.sport) for p in flood) == {(second, 53): 1200 for second in range(220, 224)}
+    assert (len({p.source for p in queries}), len({p.source for p in flood})) == (250, 100)
+    assert not [p for p in packets(DEMO) if p.source == "10.0.0.25"]

@@ -257,6 +257,6 @@ def test_sampled_and_unsampled_captures_merge(tmp_path):
     sketchmon("replay", DEMO, "--sensor", "a", "--snapshots", tmp_path / "out")
     sketchmon("replay", DEMO, "--sensor", "b", "--snapshots", tmp_path / "out", "-c", tmp_path / "sampled.yaml")
     (whole,) = merge_snapshots([tmp_path / "out"], "all", on_warning=lambda _: None)
-    assert (whole.packets, whole.quality.inferred) == (11 * 26258, 9 * 26258)
+    assert (whole.packets, whole.quality.inferred) == (11 * 43058, 9 * 43058)
     (unsampled,) = (subset for subset in whole.report()["subsets"] if "half_open" in subset)
     assert (unsampled["sensors"], unsampled["half_open"]["dst_ip"][0]["key"]) == (["a"], "10.0.0.80")

@@ -12,7 +12,7 @@ from tests.stored import rewritten
 from tests.traffic import DEMO, hosts, reports, sketchmon, spread, udp, windows_of
 
 WHOLE = gzip.decompress(DEMO.read_bytes())
-PACKETS = 26258
+PACKETS = 43058
 
 
 def reading(first=0, end=100, config="", sensor="edge", cuts=(), port=53):

@@ -35,7 +35,7 @@ def test_a_real_prometheus_scrapes_a_finished_replay():
             assert "sketchmon_packets" in {family.name for family in text_string_to_metric_families(modern)}
             with prometheus([address]) as server:
                 ((labels, packets),) = server.wait_for("sketchmon_packets_total")
-                assert (labels["sensor"], packets) == (SENSOR, 26258)
+                assert (labels["sensor"], packets) == (SENSOR, 43058)
                 ((labels, _),) = server.query('topk(1, sketchmon_top_bytes{dimension="src_ip"})')
                 assert labels["key"] == "198.51.100.200"
                 bounds = server.query('sketchmon_spreader_peers_bound{kind="fanout", key="203.0.113.66"}')

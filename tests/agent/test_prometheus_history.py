@@ -93,7 +93,7 @@ def test_a_replay_is_backfilled_whole_and_queried_back(tmp_path):
             return {(time - START) // 60: float(value) for time, value in series["values"]}
 
         windows = dict(enumerate(demo_reports(), 1))
-        assert minutes("sketchmon_packets_total") == {0: 0, 1: 833, 2: 6271, 3: 9569, 4: 25418, 5: 26258}
+        assert minutes("sketchmon_packets_total") == {0: 0, 1: 833, 2: 6271, 3: 9569, 4: 42218, 5: 43058}
         entropy = {minute: window["entropy"]["src_ip"]["value"] for minute, window in windows.items()}
         assert minutes('sketchmon_entropy{dimension="src_ip"}') == entropy
         assert minutes('sketchmon_alert{rule="SynFlood"}') == {4: 1, 5: 0}

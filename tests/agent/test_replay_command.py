@@ -15,7 +15,7 @@ import pytest
 from tests.traffic import BRANCH, DEMO, ROOT, SKETCHMON, reports, sketchmon
 
 PLAIN = gzip.decompress(DEMO.read_bytes())
-PACKETS = [833, 5438, 3298, 15849, 840]
+PACKETS = [833, 5438, 3298, 32649, 840]
 
 
 def record_offsets():
@@ -85,7 +85,13 @@ def test_the_table_and_the_summary_show_the_incidents_in_any_locale():
     assert "1,500  203.0.113.66" in table
     summary = sketchmon("replay", DEMO, "--format", "summary").stdout.splitlines()
     assert len(summary) <= 24
-    assert sum("FIRING" in line for line in summary) == 3
+    assert sum("FIRING" in line for line in summary) == 4
+    flood = summary.index(
+        "  FIRING    HostFlood to 10.0.0.25: DNS reflection, peak 1,200 packets a second, 11.9 Mbit/s"
+    )
+    assert summary[flood + 1].endswith("0% of other traffic): dst host 10.0.0.25 and udp src port 53")
+    assert any("SynFlood to 10.0.0.80: SYN flood, peak 1,500 packets a second" in line for line in summary)
+    assert not any("10.0.0.54" in line for line in summary)  # the busy name server
 
 
 @pytest.mark.parametrize(("whole", "expected"), [(7000, [833, 5438, 729]), (834, [833, 1]), (833, [833])])

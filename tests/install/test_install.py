@@ -12,7 +12,7 @@ import pytest
 from tests.tools import unavailable
 
 CHECKOUT = Path(__file__).resolve().parents[2]
-DEMO_PACKETS = 26_258
+DEMO_PACKETS = 43_058
 ENVIRONMENT = {
     **{name: value for name, value in os.environ.items() if not name.startswith(("PYTHONPATH", "GIT_"))},
     "SKETCHMON_CFLAGS": "-O0 -g0",

@@ -13,7 +13,7 @@ from tests.stored import NEW_FIELDS
 from tests.traffic import BRANCH, DEMO, ROOT, SKETCHMON, sketchmon
 
 RELEASED = os.environ | {"PYTHONPATH": str(ROOT / "build/released")}
-DEMO_PACKETS, BRANCH_PACKETS = 26258, 1364
+DEMO_PACKETS, BRANCH_PACKETS = 43058, 1364
 
 
 @pytest.fixture(scope="module", autouse=True)

@@ -124,7 +124,7 @@ class ConversationTracker:
 
     def _thinned(self, numbers: NDArray[np.intp], most: int) -> tuple[NDArray[np.intp], NDArray[np.float64]]:
         """About `most` of the rows, and what each must be multiplied by. One with many packets is likelier to stay."""
-        if len(numbers) <= most:
+        if len(numbers) <= 2 * most:  # so slight a thinning would save little, and make an exact count an estimate
             return numbers, np.ones(len(numbers))
         packets = self._rows["by_second"][numbers].sum(axis=1, dtype=np.float64)
         chances = np.minimum(most * (0.75 / len(numbers) + 0.25 * packets / max(packets.sum(), 1)), 1)

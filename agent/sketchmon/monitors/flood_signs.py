@@ -22,6 +22,7 @@ LEAST_FAILING = 0.25  # unanswered packets for each answered conversation; any b
 STARTING_NS = 3 * SECOND_NS  # as a capture begins, every long-lived conversation seems to be new
 PROBE_BYTES = 128  # a scanner has no reason to send more
 FEW_SOURCES, SOME_SOURCES, MANY_SOURCES = 3, 20, 200
+FEW_PINGS = 10  # in a second
 AMPLIFIED_BYTES = 600  # more than ordinary answers to one question have
 
 
@@ -67,8 +68,8 @@ class VictimTraffic:
 
     def _hostile_of(self, kind: Kind, rows: Mask) -> Mask:
         match kind:
-            case Kind.PING:  # a host may well answer a flood of these
-                return rows
+            case Kind.PING:  # a host may well answer a flood of these, but a few are someone checking on it
+                return rows & bool((self.inbound.weights[rows] @ self.inbound.recent[rows]).max() > FEW_PINGS)
             case Kind.ICMP:
                 return rows & self._is_unprovoked_icmp(rows)
             case Kind.FRAGMENT:
