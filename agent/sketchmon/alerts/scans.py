@@ -13,9 +13,10 @@ from sketchmon.monitors.scan_counts import BLOCK_BITS, MEMORY_NS, ScanCounts, Sc
 from streamsketch import Figure
 
 MAX_TALLIES = 4096  # in each of the two periods
-SCATTERED_HOSTS = 200  # a client of a peer-to-peer network or a crawler fails at fewer, unless it is broken
+# How many times the least threshold it takes, where the targets are scattered or of several ports.
+_TIMES_THE_THRESHOLD = {Scope.HOSTS: 2.5, Scope.SERVICES: 6}
 # The share of a source's targets that must have failed. Its successes are remembered only from its first failure.
-_LEAST_FAILING = {Scope.HOSTS: 0.9, Scope.BLOCK: 0.6, Scope.PORTS: 0.6}
+_LEAST_FAILING = {Scope.HOSTS: 0.9, Scope.BLOCK: 0.6, Scope.PORTS: 0.6, Scope.SERVICES: 0.9}
 _LAYOUT = struct.Struct("<16s16sB3xI")  # of SCAN_KEY
 
 Tally = tuple[float, float, float]  # failed, answered, and the variance of the first
@@ -27,6 +28,7 @@ class Scan(NamedTuple):
     target: Prefix | None  # the host whose ports are tried, or the block whose hosts are
     failed: Figure
     sensors: tuple[str, ...]
+    is_mixed: bool  # the figure counts each port of each host, so any other says better what the scan is
 
 
 class ScanLedger:
@@ -53,7 +55,7 @@ class ScanLedger:
                     going_on[key] = None
         found = [scan for key in going_on for scan in self._judged(key, least, seen_by.get(key[:16], set()))]
         self._make_room()
-        return sorted(found, key=lambda scan: -scan.failed.value)
+        return sorted(found, key=lambda scan: (scan.is_mixed, -scan.failed.value))
 
     def forget(self, source: Prefix) -> None:
         address = source.address.to_bytes(16)
@@ -67,11 +69,11 @@ class ScanLedger:
         figure, answered = bounded(failed, current[2] + earlier[2]), current[1] + earlier[1]
         if scope not in _LEAST_FAILING or failed < _LEAST_FAILING[scope] * (failed + answered):
             return
-        if scope == Scope.HOSTS and figure.lower <= min(SCATTERED_HOSTS, 2 * least):
+        if figure.lower <= _TIMES_THE_THRESHOLD.get(scope, 1) * least:
             return
-        place = {Scope.HOSTS: None, Scope.BLOCK: _prefix(target, *BLOCK_BITS), Scope.PORTS: _prefix(target, 32, 128)}
+        place = None if scope == Scope.HOSTS else _prefix(target, *((32, 128) if scope == Scope.PORTS else BLOCK_BITS))
         kind: Literal["hosts", "ports"] = "ports" if scope == Scope.PORTS else "hosts"
-        yield Scan(kind, _prefix(source, 32, 64), place[scope], figure, tuple(sorted(sensors - {""})))
+        yield Scan(kind, _prefix(source, 32, 64), place, figure, tuple(sorted(sensors - {""})), scope == Scope.SERVICES)
 
     def _age(self, now_ns: int) -> None:
         self._renewed_ns = now_ns if self._renewed_ns is None else self._renewed_ns

@@ -60,7 +60,14 @@ _REFLECTED_SERVICES = {
     11211: "memcached",
     27015: "Steam",
 }
-_TCP_NAMES = {SYN: "SYN flood", SYN | ACK: "SYN-ACK flood", ACK: "ACK flood", RST: "RST flood", FIN: "FIN flood"}
+_TCP_NAMES = {
+    SYN: "SYN flood",
+    SYN | ACK: "SYN-ACK flood",
+    ACK: "ACK flood",
+    RST: "RST flood",
+    FIN: "FIN flood",
+    FIN | ACK: "FIN flood",
+}
 _PROTOCOL_WORDS = {ICMP: "ICMP", TCP: "TCP", UDP: "UDP", 47: "GRE", 50: "ESP", ICMPV6: "ICMP"}
 _PINGS = ((ICMP, 8), (ICMPV6, 128))
 
@@ -102,8 +109,11 @@ class Vector(NamedTuple):
 
 
 def flag_mask(flags: int) -> int:
-    """The TCP flags that say which kind of segment this is. A reset or a FIN is the same kind with or without ACK."""
-    return FIN | SYN | RST if flags & (FIN | SYN | RST) in (FIN, RST) else FIN | SYN | RST | ACK
+    """The TCP flags that say which kind of segment this is. A reset is the same kind with or without ACK.
+
+    A FIN is not: every real one has ACK set, so a flood of bare ones can be told from them.
+    """
+    return FIN | SYN | RST if flags & (FIN | SYN | RST) == RST else FIN | SYN | RST | ACK
 
 
 _FLAG_KINDS = np.array([flags & flag_mask(flags) for flags in range(256)])

@@ -7,7 +7,7 @@ from sketchmon.config.window import SECOND_NS
 from sketchmon.flows.conversations import ANSWERED, FRAGMENTED, RECENT_SECONDS, Conversations, Kind
 from sketchmon.flows.packet_groups import Fragment, PacketGroups
 
-_ACK = 0x10
+_FIN, _ACK = 0x01, 0x10
 _FRAGMENTS_OF_A_DATAGRAM = 3  # a guess, for a conversation that has more than one datagram
 _ECHO_REPLIES = {4: 0, 6: 129}
 
@@ -16,7 +16,7 @@ def packets_sent(conversations: Conversations, packets: NDArray[np.float64]) -> 
     """Of the ends that began. `packets` says how many each conversation is to stand for.
 
     Only a conversation's first packet is known. The others are taken to be like it, except that a completed handshake
-    goes on with ACKs, and that first fragments are followed by later ones.
+    goes on with ACKs and ends with a FIN, and that first fragments are followed by later ones.
     """
     is_fragmented = conversations.has(FRAGMENTED) & (conversations.kinds != Kind.FRAGMENT)
     went_on = (conversations.kinds <= Kind.SYN_ACK) & conversations.has(ANSWERED)
@@ -34,7 +34,11 @@ def packets_sent(conversations: Conversations, packets: NDArray[np.float64]) -> 
     keys["tcp_flags"][went_on], keys["has_ports"][is_fragmented] = _ACK, 0
     octets = np.maximum(packets * sizes - first.bytes, 0)
     rest = PacketGroups(keys, packets - first.packets, octets, (is_fragmented * Fragment.LATER).astype("u1"))
-    return PacketGroups.join([part.take(part.packets > 0) for part in (first, rest)])
+    closing = went_on / np.maximum(count - 1, 2)  # of the rest
+    last = PacketGroups(keys.copy(), rest.packets * closing, rest.bytes * closing, rest.fragments)
+    last.keys["tcp_flags"] |= _FIN
+    rest = rest._replace(packets=rest.packets - last.packets, bytes=rest.bytes - last.bytes)
+    return PacketGroups.join([part.take(part.packets > 0) for part in (first, rest, last)])
 
 
 def replies_received(conversations: Conversations) -> PacketGroups:

@@ -21,8 +21,10 @@ MOSTLY = 0.8
 LEAST_FAILING = 0.25  # unanswered packets for each answered conversation; any busy service loses a few
 STARTING_NS = 3 * SECOND_NS  # as a capture begins, every long-lived conversation seems to be new
 PROBE_BYTES = 128  # a scanner has no reason to send more
+_ACKNOWLEDGED = 50  # even a download has one packet going back for so many
 FEW_SOURCES, SOME_SOURCES, MANY_SOURCES = 3, 20, 200
 FEW_PINGS = 10  # in a second
+LARGE_BYTES = 400  # more than log lines and telemetry have
 AMPLIFIED_BYTES = 600  # more than ordinary answers to one question have
 
 
@@ -79,7 +81,12 @@ class VictimTraffic:
             case Kind.ACK:
                 return self._acks(rows)
             case Kind.OTHER:  # a tunnel is one long conversation
-                return self._single_bursts(rows)
+                is_crowd = self._sees_both and self._count_sources(rows) >= MANY_SOURCES
+                return rows if is_crowd and self._is_failing(rows, any_age=True) else self._single_bursts(rows)
+            case Kind.SYN if self._are_returning_clients(rows):
+                return rows & False
+            case Kind.SYN_ACK | Kind.RST if not self._sees_both and self._count_sources(rows) < SOME_SOURCES:
+                return rows & False  # one server's answers, to questions that took another path
         if kind == Kind.ODD_FLAGS:  # a flow record of many packets may just lack its flags
             rows = rows & ((self.inbound.keys["tcp_flags"] != 0) | (self.inbound.sizes < PROBE_BYTES))
         if self._is_sampled:
@@ -91,7 +98,7 @@ class VictimTraffic:
         if self._is_sampled:  # the host is seen to send, but far less than any real connections would need
             replies = self._sent(Kind.ACK, Kind.SYN_ACK)
             is_seen = replies + self._sent(Kind.RST) > 0
-            return rows & (is_seen and 10 * replies < inbound.all_packets[rows].sum() and self._are_forged(rows))
+            return rows & (is_seen and 10 * replies < inbound.all_packets[rows].sum() and self._never_recur(rows))
         if not self._sees_both or self._has_answers_without_questions(Kind.ACK, rows):
             return rows & False
         rows = (rows & inbound.has(REFUSED)) | self._single_bursts(rows)
@@ -101,12 +108,14 @@ class VictimTraffic:
         inbound = self.inbound
         if self._is_sampled:
             sent, received = self._sent(Kind.UDP), inbound.all_packets[inbound.kinds == Kind.UDP].sum()
-            if 50 * sent > received:  # even a download acknowledges more than that
-                return rows & False
-            if self._sent(*Kind) > 0 and self._are_forged(rows):
+            if _ACKNOWLEDGED * sent > received:
+                return self._udp_signatures(self._from_unasked_ports(rows))
+            is_large = self._sizes(rows)[0] >= LARGE_BYTES
+            is_forged = self._count_sources(rows) >= 0.97 * np.count_nonzero(rows)
+            if self._sent(*Kind) > 0 and self._never_recur(rows) and (is_large or is_forged):
                 return rows
         elif self._sees_both and not self._has_answers_without_questions(Kind.UDP, rows):
-            found = self._single_bursts(rows) | self._sudden_streams(rows)
+            found = self._single_bursts(rows) | self._sudden_streams(rows) | self._refused_streams(rows)
             return (found & self._is_failing(found)) | self._reflected_streams(rows)
         return self._udp_signatures(rows)
 
@@ -121,7 +130,7 @@ class VictimTraffic:
             mean, is_uniform = self._sizes(single)
             # No network runs the same service on all of its addresses.
             is_blanket = self._is_prefix and not looks_like_an_answer(inbound.keys[single]).any()
-            if (is_uniform and mean >= 400) or (is_blanket and self._has_one_port(single)):
+            if (is_uniform and mean >= LARGE_BYTES) or (is_blanket and self._has_one_port(single)):
                 found |= single
         return found
 
@@ -137,6 +146,28 @@ class VictimTraffic:
         streams = rows & ~self._is_single & (inbound.opened_ns >= self._view.started_ns + STARTING_NS)
         streams &= inbound.packets >= 5 * np.maximum(inbound.lasted_ns / SECOND_NS, 1)
         return streams & bool(inbound.weights[streams].sum() >= 5 * MANY_SOURCES)
+
+    def _refused_streams(self, rows: Mask) -> Mask:
+        """A crowd that goes on sending large packets to a port of which the host says that it is closed."""
+        inbound, errors = self.inbound, self.outbound.kinds == Kind.ICMP
+        if np.count_nonzero(errors) < SOME_SOURCES:
+            return rows & False
+        streams = rows & (inbound.sizes >= LARGE_BYTES)
+        refused = streams & np.isin(inbound.sources.ids(), self.outbound.destinations.ids()[errors])
+        return streams & (self._count_sources(refused) >= SOME_SOURCES)
+
+    def _are_returning_clients(self, rows: Mask) -> bool:
+        """After a server's restart, those who were connected a moment ago try again, a few times each."""
+        inbound = self.inbound
+        sources = inbound.sources.ids()
+        connected = inbound.has(WENT_ON) | (
+            (inbound.kinds == Kind.ACK) & (inbound.has(ANSWERED) | (not self._sees_both))
+        )
+        were_connected = np.isin(sources[rows], sources[connected])
+        return bool(
+            were_connected.mean() >= 0.25
+            and inbound.packets[rows].sum() <= 3 * self._view.sampling_rate * self._count_sources(rows)
+        )
 
     def _reflected_streams(self, rows: Mask, needs_one_port: bool = False) -> Mask:
         """Reflectors that all aim at one port keep their conversations going, but still share a source port."""
@@ -229,14 +260,20 @@ class VictimTraffic:
         )
         return targets >= max(SOME_SOURCES, np.count_nonzero(rows) / (3 * scanners))
 
-    def _are_forged(self, rows: Mask) -> bool:
-        """Whether a sample of the packets has so few sources twice that there must be thousands."""
-        count = np.count_nonzero(rows)
-        return bool(
-            count >= 2 * SOME_SOURCES
-            and self._count_sources(rows) >= 0.97 * count
-            and self._is_single[rows].mean() >= 0.97
-        )
+    def _never_recur(self, rows: Mask) -> bool:
+        """Whether a sample of the packets has so few conversations twice that there must be thousands."""
+        return bool(np.count_nonzero(rows) >= 2 * SOME_SOURCES and self._is_single[rows].mean() >= 0.97)
+
+    def _from_unasked_ports(self, rows: Mask) -> Mask:
+        """Those from the source ports to which the host sends next to nothing."""
+        inbound, outbound, found = self.inbound, self.outbound, rows & False
+        for port_rows, _ in self._shared_source_ports(rows):
+            port = inbound.keys["src_port"][port_rows.argmax()]
+            asked = outbound.all_packets[(outbound.kinds == Kind.UDP) & (outbound.keys["dst_port"] == port)].sum()
+            replied = (inbound.weights * inbound.replies)[inbound.keys["src_port"] == port].sum()
+            if _ACKNOWLEDGED * (asked + replied) <= inbound.all_packets[port_rows].sum():
+                found |= port_rows
+        return found
 
     def _has_one_port(self, rows: Mask) -> bool:
         _, sums = sums_by(self.inbound.keys["dst_port"][rows].astype(np.uint16), self.inbound.weights[rows])

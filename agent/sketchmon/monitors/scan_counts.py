@@ -20,7 +20,7 @@ SCAN_KEY = np.dtype(
         ("target", "V16"),  # a host, a block, or zero, by the scope
         ("scope", "u1"),
         ("protocol", "u1"),
-        ("port", ">u2"),  # zero in the scope PORTS
+        ("port", ">u2"),  # zero in the scopes PORTS and SERVICES
         ("sensor", "<u4"),  # zero, unless the row only says that this sensor saw the source
     ]
 )
@@ -38,6 +38,7 @@ class Scope(IntEnum):
     HOSTS = 0  # of one source and port, anywhere
     BLOCK = 1  # the same, within one /16 or IPv6 /48
     PORTS = 2  # of one source and one host
+    SERVICES = 3  # any port of any host, of one source and one block
 
 
 class ScanCounts(NamedTuple):
@@ -135,7 +136,7 @@ def _summed(probes: Conversations, sources: AddressColumn, failed: Mask) -> Scan
     keys["port"][: Scope.PORTS] = probes.keys["dst_port"]
     words = keys.view(np.uint64).reshape(len(Scope), count, -1)
     words[:, :, :2] = sources.words()
-    words[Scope.BLOCK, :, 2:4] = probes.destinations.shortened(*BLOCK_BITS).words()
+    words[Scope.BLOCK, :, 2:4] = words[Scope.SERVICES, :, 2:4] = probes.destinations.shortened(*BLOCK_BITS).words()
     words[Scope.PORTS, :, 2:4] = probes.destinations.words()
     rows = words.reshape(len(Scope) * count, -1)
 

@@ -55,16 +55,24 @@ def find_suspects(sample: Conversations, least: float, view: View, most: int) ->
                 continue
             if (most := most - 1) < 0:
                 return
-            inbound, outbound = (sample[side.within(victim)] for side in (sample.destinations, sample.sources))
-            traffic = VictimTraffic(inbound, outbound, view, is_prefix=victim.bits < 128)
-            is_hostile = traffic.hostile()
-            if victim.bits < 128 and not _is_spread(
-                inbound.destinations.take(is_hostile), inbound.all_packets[is_hostile]
-            ):
-                continue
-            if is_hostile.any():
-                named.append(victim)
-                yield Suspect(victim, traffic, is_hostile)
+            if suspect := _examined(victim, sample, view):
+                named.append(suspect.victim)
+                yield suspect
+
+
+def _examined(victim: Prefix, sample: Conversations, view: View) -> Suspect | None:
+    inbound, outbound = (sample[side.within(victim)] for side in (sample.destinations, sample.sources))
+    traffic = VictimTraffic(inbound, outbound, view, is_prefix=victim.bits < 128)
+    if not (is_hostile := traffic.hostile()).any():
+        return None
+    if victim.bits < 128:
+        destinations, packets = inbound.destinations.take(is_hostile), inbound.all_packets[is_hostile]
+        if not _is_spread(destinations, packets):
+            return None
+        # Where answers are not seen, ordinary traffic has had a say in the prefix too.
+        if (tighter := _tightest(victim, destinations, packets)) != victim:
+            return _examined(tighter, sample, view)
+    return Suspect(victim, traffic, is_hostile)
 
 
 def _candidates(destinations: AddressColumn, pressure: NDArray[np.float64], least: float) -> Iterator[Prefix]:

@@ -91,11 +91,11 @@ class UnansweredMonitor(Monitor):
             return
         failed = _whole(counts.least_failed)
         seen = counts.keys.copy().view(SCAN_KEY)[:, 0]
-        by_host = (seen["scope"] == Scope.HOSTS) & (failed > 0)
-        seen["protocol"], seen["port"], seen["sensor"] = 0, 0, sensor
+        by_source = (seen["scope"] == Scope.SERVICES) & (failed > 0)
+        seen["target"], seen["protocol"], seen["sensor"] = bytes(16), 0, sensor
         self._scans.update(KeyBatch(counts.keys, SCAN_KEY_TYPE), (failed, _whole(counts.answered)))
-        words = seen.view(np.uint64).reshape(counts.keys.shape)[by_host]
-        self._scans.update(KeyBatch(words, SCAN_KEY_TYPE), (failed[by_host], 0 * failed[by_host]))
+        words = seen.view(np.uint64).reshape(counts.keys.shape)[by_source]
+        self._scans.update(KeyBatch(words, SCAN_KEY_TYPE), (failed[by_source], 0 * failed[by_source]))
 
     def flood_counts(self) -> list[FloodCount]:
         """By their lower bounds."""
