@@ -14,6 +14,8 @@ DEMO, BRANCH = ROOT / "pcaps/demo.pcap.gz", ROOT / "pcaps/branch.pcapng.gz"
 SKETCHMON = str(Path(sys.executable).with_name("sketchmon"))
 START = 1_767_225_600  # 2026-01-01T00:00:00Z
 SYN, RST, ACK = 0x02, 0x04, 0x10
+# With this line of YAML, the flood and scan rules read their figures from all traffic, as rules of other names do.
+NO_CONVERSATIONS = "monitors: {unanswered_conversations: off}\n"
 
 
 def at(seconds):

@@ -5,7 +5,7 @@ import pytest
 
 from sketchmon import Agent, Config, ConfigError, merge_snapshots
 from sketchmon.outputs.publisher import Publisher
-from tests.traffic import ACK, DEMO, ROOT, RST, START, SYN, at, hosts, mixed, spread, tcp, udp, windows_of
+from tests.traffic import ACK, DEMO, NO_CONVERSATIONS, ROOT, RST, START, SYN, at, hosts, mixed, spread, tcp, udp, windows_of
 
 VICTIM = "203.0.113.7"
 NETWORKS = "networks: {office: [10.0.0.0/8, '2001:db8::/32'], servers: [10.0.0.0/24]}\n"
@@ -159,14 +159,17 @@ def test_a_scan_that_every_host_answers_is_still_a_scan():
     assert fired(mixed(tcp("10.0.0.66", targets, spread(0, 50, 500), SYN), resets)) == [("HostScan", "10.0.0.66")]
 
 
-def test_an_incident_ends_when_the_clock_goes_back_and_the_next_is_its_own():
-    later, earlier = mixed(hum(3600, 3660), syn_flood(3650, 3660, 1000)), mixed(hum(0, 110), syn_flood(70, 75, 1000))
-    assert [event[2:] for event in story(alerts_of(later, earlier))] == [
-        ("firing", 3651),
-        ("resolved", 3675),
-        ("firing", 71),
-        ("resolved", 91),
-    ]
+@pytest.mark.parametrize(
+    ("config", "times"),
+    [
+        ("", [3652, 3726, 72, 141]),
+        (NO_CONVERSATIONS + "alerts: {rules: {SynFlood: {keep_firing_for: 15s}}}", [3651, 3675, 71, 91]),
+    ],
+)
+def test_an_incident_ends_when_the_clock_goes_back_and_the_next_is_its_own(config, times):
+    later, earlier = mixed(hum(3600, 3660), syn_flood(3650, 3660, 1000)), mixed(hum(0, 160), syn_flood(70, 75, 1000))
+    events = [event[2:] for event in story(alerts_of(later, earlier, config=config))]
+    assert events == list(zip(["firing", "resolved"] * 2, times, strict=True))
 
 
 def test_entropy_shift_fires_on_many_new_sources_and_says_when_a_flood_explains_it():
@@ -302,12 +305,13 @@ def test_a_reload_keeps_alerts_and_resolves_those_whose_rule_is_gone():
     assert [alert.state for alert in seen] == ["firing", "resolved"]
 
 
-def test_a_scanner_under_the_threshold_at_each_sensor_fires_in_the_merge(tmp_path):
+@pytest.mark.parametrize(("config", "count"), [("", 75), (NO_CONVERSATIONS, 150)])
+def test_a_scanner_under_the_threshold_at_each_sensor_fires_in_the_merge(tmp_path, config, count):
     for sensor in range(4):
-        scan = tcp("198.51.100.66", hosts(f"10.{sensor}.0.0", 150), spread(0, 60, 150), SYN)
-        assert fired(scan, config=f"sensor: s{sensor}\nsnapshots: {{directory: {tmp_path}}}") == []
+        scan = tcp("198.51.100.66", hosts(f"10.{sensor}.0.0", count), spread(0, 60, count), SYN)
+        assert fired(scan, config=f"{config}sensor: s{sensor}\nsnapshots: {{directory: {tmp_path}}}") == []
     (merged,) = Publisher(Config(), by_second=False).take_window(*merge_snapshots([tmp_path]))
-    assert [(alert.rule, alert.value) for alert in merged.alerts] == [("HostScan", 600)]
+    assert [(alert.rule, alert.value) for alert in merged.alerts] == [("HostScan", 4 * count)]
 
 
 def test_no_flood_alert_fires_on_the_reference_captures():
@@ -346,5 +350,5 @@ def test_a_bad_rule_is_refused_with_its_line_and_cure(rules, message):
 def test_a_default_rule_can_be_tuned_or_turned_off_and_goes_with_its_monitor():
     config = Config.from_yaml("alerts: {rules: {SynFlood: {above: 5k}, PortScan: off}}\nmonitors: {distinct: no}")
     rules = config.alerts.active_rules(config.monitors)
-    assert sorted(rules) == ["HostScan", "PacketsDropped", "SynFlood", "VolumeFlood"]
+    assert sorted(rules) == ["HostFlood", "HostScan", "PacketsDropped", "SynFlood", "VolumeFlood"]
     assert (rules["SynFlood"].above, rules["SynFlood"].severity) == (5000, "critical")

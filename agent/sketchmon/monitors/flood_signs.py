@@ -115,9 +115,20 @@ class VictimTraffic:
             if self._sent(*Kind) > 0 and self._never_recur(rows) and (is_large or is_forged):
                 return rows
         elif self._sees_both and not self._has_answers_without_questions(Kind.UDP, rows):
+            rows = rows & ~self._from_wanted_services(rows)
             found = self._single_bursts(rows) | self._sudden_streams(rows) | self._refused_streams(rows)
             return (found & self._is_failing(found)) | self._reflected_streams(rows)
         return self._udp_signatures(rows)
+
+    def _from_wanted_services(self, rows: Mask) -> Mask:
+        """Nobody replies to a reflector. If the hosts reply to many packets from a service's port, they use it."""
+        inbound, found = self.inbound, rows & False
+        ports, is_answer = inbound.keys["src_port"], looks_like_an_answer(inbound.keys)
+        taken_up = is_answer & self._is_new & ~self._unanswered & (inbound.kinds == Kind.UDP)
+        for port_rows, _ in self._shared_source_ports(rows & is_answer) if taken_up.any() else ():
+            replied = inbound.weights[taken_up & (ports == ports[port_rows.argmax()])].sum()
+            found |= port_rows & bool(replied > 0.2 * inbound.weights[port_rows & self._is_new].sum())
+        return found
 
     def _udp_signatures(self, rows: Mask) -> Mask:
         """What no ordinary service sends, even if its answers cannot be seen."""
