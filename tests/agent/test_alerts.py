@@ -5,7 +5,22 @@ import pytest
 
 from sketchmon import Agent, Config, ConfigError, merge_snapshots
 from sketchmon.outputs.publisher import Publisher
-from tests.traffic import ACK, DEMO, NO_CONVERSATIONS, ROOT, RST, START, SYN, at, hosts, mixed, spread, tcp, udp, windows_of
+from tests.traffic import (
+    ACK,
+    DEMO,
+    NO_CONVERSATIONS,
+    ROOT,
+    RST,
+    START,
+    SYN,
+    at,
+    hosts,
+    mixed,
+    spread,
+    tcp,
+    udp,
+    windows_of,
+)
 
 VICTIM = "203.0.113.7"
 NETWORKS = "networks: {office: [10.0.0.0/8, '2001:db8::/32'], servers: [10.0.0.0/24]}\n"

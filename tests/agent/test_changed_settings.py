@@ -76,7 +76,8 @@ CHANGES = {  # the other sensor's settings: what the merge lacks, and the settin
     "capture: {sampling_rate: 10}": ({"half_open"}, "capture.sampling_rate"),
     "seed: 424242": ({"distinct", "entropy", "spreaders", "probes", "prefix_flood"}, "the setting seed differs"),
     "model: turnstile": (
-        {"top", "distinct", "entropy", "spreaders", "probes", "half_open", "prefixes", "prefix_flood", "changes"},
+        {"top", "distinct", "entropy", "spreaders", "probes", "half_open", "prefixes", "prefix_flood", "changes"}
+        | {"unanswered_conversations"},
         "the setting model differs",
     ),
 }
@@ -231,9 +232,8 @@ def test_a_rule_reads_the_sensors_that_have_its_monitor_and_says_so():
         "Even": {"figure": "entropy", "dimension": "dst_ip", "above": 1},
     }
     publisher = Publisher(Config.from_dict({"alerts": {"rules": rules}}), by_second=False)
-    (judged,) = publisher.take_window(
-        merged(window("a", batch=scan), window("b", "monitors: {probes: no, distinct: no, entropy: no}"))
-    )
+    lacking = "probes: no, unanswered_conversations: no, distinct: no, entropy: no"
+    (judged,) = publisher.take_window(merged(window("a", batch=scan), window("b", f"monitors: {{{lacking}}}")))
     assert [alert.summary for alert in judged.alerts] == [
         "from 198.51.100.7: 300 hosts probed (threshold 200; only in 300 of 765 packets, from a)"
     ]

@@ -3,6 +3,7 @@
 import json
 
 import pytest
+from msgspec.structs import replace
 
 from sketchmon import SnapshotError, read_snapshot
 from sketchmon.monitors.monitor_set import MonitorSet
@@ -19,10 +20,12 @@ FILES = [
 each_file = pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}/{path.stem}")
 
 
-def without_fragments(window):
+def without_new_sketches(window):
     def reduced(monitors):
         sketches = {name: sketch for name, sketch in monitors.sketches.items() if name != "traffic/fragments"}
-        return MonitorSet(monitors.settings, sketches.get)
+        off = replace(monitors.settings.monitors.unanswered_conversations, enabled=False)
+        chosen = replace(monitors.settings.monitors, unanswered_conversations=off)
+        return MonitorSet(replace(monitors.settings, monitors=chosen), sketches.get)
 
     window.monitors = reduced(window.monitors)
     window.subsets = tuple(subset._replace(monitors=reduced(subset.monitors)) for subset in window.subsets)
@@ -56,10 +59,10 @@ def test_the_same_traffic_today_hashes_alike_and_merges_with_it(path):
     assert merged["packets"] == 2 * released["packets"]
     for section in ("distinct", "spreaders"):
         assert_holds(merged[section], released[section])
-    # Only today's part has counts of fragments, which sets it apart. Nothing else may.
+    # Only today's part has counts of fragments and conversations, which sets it apart. Nothing else may.
     assert merged["unanswered"].keys() == {*released.get("unanswered", ()), *NEW_FIELDS}
     assert sum(each["packets"] for each in merged["subsets"]) == merged["packets"]
-    alike = read_snapshot(path).merge(without_fragments(window_of(path.stem, sensor="today"))).report(3)
+    alike = read_snapshot(path).merge(without_new_sketches(window_of(path.stem, sensor="today"))).report(3)
     assert [each["packets"] for each in alike.get("subsets", ())] == [
         2 * each["packets"] for each in released.get("subsets", ())
     ]

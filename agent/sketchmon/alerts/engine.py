@@ -311,7 +311,11 @@ class AlertEngine:
 
     def _breaches(self, rule: Rule, found: Iterable[Reading], vantage: Vantage, *, by_key: bool) -> dict[str, Breach]:
         gate = self._rules.get(rule.settings.only_if or "")
-        return rule.condition.breaches(found, vantage, by_key=by_key) if not gate or gate.firing else {}
+        breaches = rule.condition.breaches(found, vantage, by_key=by_key) if not gate or gate.firing else {}
+        if (least := rule.least_of_all_traffic) > rule.condition.least:
+            kept = (key for key, breach in breaches.items() if breach.reading.figure.lower > least)
+            return {key: breaches[key]._replace(threshold=least) for key in kept}
+        return breaches
 
     def _note_breaches(
         self,

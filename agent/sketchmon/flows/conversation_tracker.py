@@ -79,8 +79,12 @@ class ConversationTracker:
         return Conversations.of_rows(_taken(rows, numbers), second).weighted(factors)
 
     def needs_sweep(self, now_ns: int) -> bool:
-        """While it samples, it must look often whether it can stop."""
-        return now_ns - self._swept_ns >= (CROWDED_MEMORY_NS if self._levels.any() else MEMORY_NS)
+        """Sweeps keep to the clock, so that the pieces of a parallel replay forget a conversation at the same time.
+
+        While it samples, it must look often whether it can stop.
+        """
+        period_ns = CROWDED_MEMORY_NS if self._levels.any() else MEMORY_NS
+        return now_ns // period_ns > self._swept_ns // period_ns
 
     def answered_late(self) -> Conversations:
         """Those that were unanswered when `judge` gave them, and have been answered since. Each is given once."""
@@ -109,6 +113,8 @@ class ConversationTracker:
         wanted = np.zeros(len(_CLASSES), np.uint8)
         while (expected := np.ldexp(population, -wanted.astype(int))).sum() > room and wanted.max() < _MAX_LEVEL:
             wanted[expected.argmax()] += 1
+            # The ACK that completes a handshake must not seem to begin a conversation because its SYN was left out.
+            wanted[_CLASS_OF_KIND[Kind.ACK]] = wanted[_CLASS_OF_KIND[[Kind.ACK, Kind.SYN]]].max()
         wanted = np.maximum(wanted + 1, self._levels) - 1  # it falls one step at a time, as the population is a guess
         kept &= hashes <= np.uint64(2**64 - 1) >> wanted[classes]
         if np.count_nonzero(kept) > self.capacity * 7 // 8:  # hashes that were chosen to stay in any sample

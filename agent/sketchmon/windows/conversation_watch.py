@@ -117,7 +117,8 @@ class ConversationWatch:
     def finish(self) -> Iterator[ConversationSummary]:
         """No answer will come any more, so the last conversations are judged as they are."""
         if (second := self._second) is not None:
-            yield from self._end_second(second)
+            # The rules hear of the last second even if it was calm, since an alert may end with it.
+            yield from list(self._end_second(second)) or [ConversationSummary(second, self._view(second))]
             yield from self._end_second(second + 1, is_last=True)
             self._pressures.clear()
             self._second = None
