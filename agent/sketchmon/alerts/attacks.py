@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from sketchmon.alerts.condition import Breach
 from sketchmon.alerts.flood_records import FloodRecord
-from sketchmon.alerts.floods import MAX_VICTIMS, Flood
+from sketchmon.alerts.floods import Flood
 from sketchmon.alerts.rule import Rule
 from sketchmon.alerts.scans import Scan, ScanLedger
 from sketchmon.alerts.vantage import WHOLE
@@ -16,7 +16,7 @@ from sketchmon.config.rules import FLOOD_RULES, HOST_FLOOD_FIGURE, SCAN_RULES
 from sketchmon.flows.conversations import RECENT_SECONDS
 from sketchmon.flows.networks import Prefix
 from sketchmon.monitors.readings import Reading
-from sketchmon.monitors.suspects import SYN_PRESSURE
+from sketchmon.monitors.suspects import MAX_VICTIMS, SYN_PRESSURE
 from sketchmon.windows.alert import Alert
 from streamsketch import Figure
 

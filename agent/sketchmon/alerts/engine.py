@@ -8,7 +8,7 @@ from dataclasses import replace
 from sketchmon.alerts import explain, readings
 from sketchmon.alerts.attacks import Attacks, Finding
 from sketchmon.alerts.condition import Breach
-from sketchmon.alerts.floods import Flood, recent_floods, window_floods
+from sketchmon.alerts.floods import Flood, recent_flood, window_floods
 from sketchmon.alerts.late_seconds import RecentSeconds
 from sketchmon.alerts.memory import Incident, SavedRule, SavedRules
 from sketchmon.alerts.new_sources import target_of_new_sources
@@ -18,7 +18,6 @@ from sketchmon.alerts.vantage import WHOLE, Vantage
 from sketchmon.config import Config
 from sketchmon.config.rules import CROWD_FIGURE, HOST_FLOOD_FIGURE, RuleSettings
 from sketchmon.config.window import MAX_STEPS, SECOND_NS, nanoseconds
-from sketchmon.flows.conversations import Conversations
 from sketchmon.flows.networks import NetworkMap, Prefix
 from sketchmon.flows.updates import FlowUpdates
 from sketchmon.monitors.monitor import Json
@@ -109,8 +108,7 @@ class AlertEngine:
 
     def check_conversations(self, summary: ConversationSummary) -> list[Alert]:
         """Returns the alerts that begin or end."""
-        least = self._attacks.least_pressure
-        floods = list(recent_floods(Conversations.join(summary.recent), summary.view, least)) if summary.recent else []
+        floods = [recent_flood(suspect, summary.view) for suspect in summary.suspects]
         span_ns = summary.start_ns, summary.end_ns
         findings = self._findings(floods, summary.scans, summary.end_ns, {})
         return self._record(

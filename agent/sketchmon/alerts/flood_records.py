@@ -14,11 +14,14 @@ from sketchmon.flows.conversations import RECENT_SECONDS
 from sketchmon.flows.networks import Prefix
 from sketchmon.flows.packet_groups import PacketGroups
 from sketchmon.monitors.flood_counts import RIPE
+from sketchmon.monitors.monitor import Json
 from sketchmon.monitors.suspects import Suspect
 from sketchmon.windows.alert import Alert
 
 FLOOD_ROWS, OTHER_ROWS = 1024, 512
 _MOST_SUMS = 512
+_FIRST_SECONDS, _THEN_EVERY = 4, 3  # in which vectors and filter are worked out anew
+_GOLDEN_RATIO = 1.618034  # its multiples are spread evenly between whole numbers
 _NAMED_IN_SUMMARY = 3
 
 
@@ -28,35 +31,38 @@ class FloodRecord:
     def __init__(self) -> None:
         self._flood = self._other = PacketGroups.join([])
         self._sums: Counter[tuple[int, int, int, int, int | None, int | None]] = Counter()
-        self._random = np.random.default_rng(0)
+        self._checks = 0
 
     def described(self, alert: Alert, flood: Flood) -> Alert:
         """The alert, with all that is known once this second or window of its flood is added."""
-        victim = _covering(alert.destination or flood.victim, flood.victim)
-        vectors = self._add_conversations(flood.suspect) if flood.suspect else self._add_sums(flood)
+        self._checks += 1
         measured = {"packets_per_second": round(flood.peak_packets), "bits_per_second": round(8 * flood.peak_bytes)}
         peak = {name: max(rate, (alert.peak or {}).get(name, 0)) for name, rate in measured.items()}
-        hostile, other = (self._flood, self._other) if flood.suspect else (None, None)
+        if not (flood.suspect and alert.filter and self._checks > _FIRST_SECONDS and self._checks % _THEN_EVERY):
+            alert = self._with_filter(alert, flood)
         rates = f"{peak['packets_per_second']:,} packets a second, {_bit_rate_text(peak['bits_per_second'])}"
+        summary = f"to {alert.key}: {_names_text(alert.vectors)}, peak {rates}"
+        return replace(alert, summary=summary, peak=peak, sensors=tuple(sorted({*alert.sensors, *flood.sensors})))
+
+    def _with_filter(self, alert: Alert, flood: Flood) -> Alert:
+        victim = _covering(alert.destination or flood.victim, flood.victim)
+        vectors = self._add_conversations(flood.suspect) if flood.suspect else self._add_sums(flood)
+        hostile, other = (self._flood, self._other) if flood.suspect else (None, None)
         return replace(
             alert,
-            summary=f"to {alert.key}: {_names_text(vectors)}, peak {rates}",
             destination=victim,
-            peak=peak,
             vectors=tuple(vector.report() for vector in vectors),
             filter=filter_for(victim, vectors, hostile, other, flood.sampling_rate),
-            sensors=tuple(sorted({*alert.sensors, *flood.sensors})),
             traffic=alert.traffic or shares_of(self._flood),
         )
 
     def _add_conversations(self, suspect: Suspect) -> list[Vector]:
-        hostile, traffic = suspect.hostile, suspect.traffic
+        hostile, others = suspect.hostile, suspect.others
         # The latest second would bring in ordinary conversations whose answers are still on their way.
         packets = hostile.recent[:, RIPE] if hostile.recent[:, RIPE].any() else hostile.recent[:, -1]
         self._flood = self._with(self._flood, packets_sent(hostile, hostile.weights * packets), FLOOD_ROWS)
-        others = traffic.inbound[~suspect.is_hostile]
         sent = packets_sent(others, others.weights * others.recent.sum(axis=1))
-        own = PacketGroups.join([sent, replies_received(traffic.outbound)])
+        own = PacketGroups.join([sent, replies_received(suspect.outbound)])
         own = own._replace(packets=own.packets / RECENT_SECONDS, bytes=own.bytes / RECENT_SECONDS)
         self._other = self._with(self._other, own, OTHER_ROWS)
         return find_vectors(self._flood)
@@ -73,7 +79,7 @@ class FloodRecord:
         if len(groups.packets) <= most:
             return groups
         chances = np.minimum(groups.packets * (most / groups.packets.sum()), 1)
-        marks = np.floor(np.cumsum(chances) + self._random.random())
+        marks = np.floor(np.cumsum(chances) + self._checks * _GOLDEN_RATIO % 1)
         stays = np.diff(marks, prepend=0) > 0
         groups, chances = groups.take(stays), chances[stays]
         return groups._replace(packets=groups.packets / chances, bytes=groups.bytes / chances)
@@ -84,8 +90,8 @@ def _covering(named: Prefix, seen: Prefix) -> Prefix:
     return seen if seen.contains(named) else named
 
 
-def _names_text(vectors: list[Vector]) -> str:
-    names = list(dict.fromkeys(vector.name for vector in vectors)) or ["flood"]
+def _names_text(vectors: tuple[Json, ...]) -> str:
+    names = list(dict.fromkeys(vector["name"] for vector in vectors)) or ["flood"]
     if len(names) > _NAMED_IN_SUMMARY + 1:
         names[_NAMED_IN_SUMMARY:] = [f"{len(names) - _NAMED_IN_SUMMARY} more vectors"]
     return " and ".join(filter(None, (", ".join(names[:-1]), names[-1])))

@@ -14,11 +14,10 @@ from sketchmon.flows.conversations import RECENT_SECONDS, Conversations, Kind
 from sketchmon.flows.networks import Prefix
 from sketchmon.monitors.flood_counts import RIPE, FloodCount, Part, sampled_sum
 from sketchmon.monitors.flood_signs import PROBE_BYTES, View
-from sketchmon.monitors.suspects import Suspect, find_suspects
+from sketchmon.monitors.suspects import MAX_VICTIMS, Suspect
 from streamsketch import Figure
 from streamsketch.core.intervals import DEVIATIONS
 
-MAX_VICTIMS = 32  # that one check looks at, those with the most unanswered packets first
 SWEEP_PACKETS = 3  # for each address of a prefix, in a window; sweeps and the Internet's noise send fewer
 _HEAVY_RATE = 5000  # packets a second that are a flood over a prefix of any size
 _RETRY_NS = 6 * SECOND_NS // 5  # a client whose SYN was lost has sent it again by then, and had its answer
@@ -44,18 +43,17 @@ class Flood:
     sampling_rate: int = 1
 
 
-def recent_floods(recent: Conversations, view: View, least_pressure: float) -> Iterator[Flood]:
-    for suspect in find_suspects(recent, least_pressure, view, MAX_VICTIMS):
-        hostile, victim, rate = suspect.hostile, suspect.victim, view.sampling_rate
-        by_second = hostile.recent.astype(np.float64)
-        rates, octets = hostile.weights @ by_second, (hostile.weights * hostile.sizes) @ by_second
-        # The latest second counts only as far as the one before bears it out, since its answers may still come.
-        total = by_second[:, :-1].sum(axis=1) + by_second[:, -1] * min(rates[RIPE] / max(rates[-1], 1), 1)
-        spread = _estimate(hostile.weights, total, rate)
-        is_dense = _is_dense(victim, spread.value, octets.sum() / max(rates.sum(), 1), rates.max())
-        packets, handshakes = _estimate(hostile.weights, by_second[:, RIPE], rate), _handshakes(hostile, view)
-        peak = rates.max(), octets.max()
-        yield Flood(victim, packets, handshakes, spread if is_dense else _NOTHING, *peak, suspect, sampling_rate=rate)
+def recent_flood(suspect: Suspect, view: View) -> Flood:
+    hostile, victim, rate = suspect.hostile, suspect.victim, view.sampling_rate
+    by_second = hostile.recent.astype(np.float64)
+    rates, octets = hostile.weights @ by_second, (hostile.weights * hostile.sizes) @ by_second
+    # The latest second counts only as far as the one before bears it out, since its answers may still come.
+    total = by_second[:, :-1].sum(axis=1) + by_second[:, -1] * min(rates[RIPE] / max(rates[-1], 1), 1)
+    spread = _estimate(hostile.weights, total, rate)
+    is_dense = _is_dense(victim, spread.value, octets.sum() / max(rates.sum(), 1), rates.max())
+    packets, handshakes = _estimate(hostile.weights, by_second[:, RIPE], rate), _handshakes(hostile, view)
+    peak = rates.max(), octets.max()
+    return Flood(victim, packets, handshakes, spread if is_dense else _NOTHING, *peak, suspect, sampling_rate=rate)
 
 
 def _handshakes(hostile: Conversations, view: View) -> Figure:

@@ -136,7 +136,7 @@ class Conversations:
         """Of all the conversations that each stands for."""
         return self.weights * self.packets
 
-    @property
+    @cached_property
     def _columns(self) -> list[NDArray[Any]]:
         """NumPy copies records field by field, but plain bytes at once."""
         return [self.keys.view(f"V{FLOW_KEY.itemsize}"), *(getattr(self, name) for name in _PLAIN_COLUMNS)]

@@ -1,18 +1,23 @@
 """Finds the hosts and prefixes whose conversations look like a flood."""
 
 from collections.abc import Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from sketchmon.config.window import SECOND_NS
 from sketchmon.flows.addresses import IPV4_BITS, AddressColumn, count_distinct, sums_by
 from sketchmon.flows.conversations import ANSWERED, REFUSED, Conversations, Kind
 from sketchmon.flows.networks import Prefix
-from sketchmon.monitors.flood_signs import Mask, VictimTraffic, View
+from sketchmon.monitors.flood_signs import VictimTraffic, View
 
 NETWORK_BITS = 16, 32  # the widest prefix that one flood is spread over, in IPv4 and IPv6
 SYN_PRESSURE = 5  # a flood of SYNs has a threshold so many times lower than others; also in _conversations.pyx
+MAX_VICTIMS = 32  # that one check looks at
+_LEAST_CLUES = 16  # conversations or packets in the sample; fewer say nothing, whatever they stand for
+_GROWTH, _CLEARED_NS = 1.5, 10 * SECOND_NS
 LEAST_ADDRESSES = 8  # fewer are so many floods on single hosts
 _STANDS_OUT = 0.25  # a host with this share of its network's unanswered packets is a victim of its own
 _COVERED = 0.9  # of a flood, by the prefix that names it
@@ -20,12 +25,20 @@ _COVERED = 0.9  # of a flood, by the prefix that names it
 
 class Suspect(NamedTuple):
     victim: Prefix
-    traffic: VictimTraffic
-    is_hostile: Mask  # for each of `traffic.inbound`
+    hostile: Conversations  # those to the victim that look like a flood
+    others: Conversations  # the rest of those to it
+    outbound: Conversations  # those that it began
 
-    @property
-    def hostile(self) -> Conversations:
-        return self.traffic.inbound[self.is_hostile]
+    def joined(self, other: "Suspect") -> "Suspect":
+        """With another worker's share of the same flood."""
+        victim = other.victim if other.victim.contains(self.victim) else self.victim
+        return Suspect(victim, *(Conversations.join(pair) for pair in zip(self[1:], other[1:], strict=True)))
+
+    def is_same_flood(self, other: "Suspect") -> bool:
+        """Two workers may draw a prefix differently."""
+        return self.victim == other.victim or (
+            self.victim.overlaps(other.victim) and max(self.victim.bits, other.victim.bits) < 128
+        )
 
 
 def pressure_of(sample: Conversations) -> NDArray[np.float64]:
@@ -35,29 +48,59 @@ def pressure_of(sample: Conversations) -> NDArray[np.float64]:
     return np.asarray(sample.weights * most * np.where(sample.kinds == Kind.SYN, SYN_PRESSURE, 1))
 
 
-def find_suspects(sample: Conversations, least: float, view: View, most: int) -> Iterator[Suspect]:
-    """Looks at up to `most` hosts and prefixes, those with the most pressure first, and at none with under `least`."""
-    pressure = pressure_of(sample)
-    is_open = ~sample.has(ANSWERED) | (sample.kinds == Kind.PING)
-    if not view.sees_both and view.sampling_rate == 1:
-        is_open &= (sample.kinds != Kind.ACK) | sample.has(REFUSED)
-    numbers = np.flatnonzero(is_open & (pressure > 0))
-    if pressure[numbers].sum() < least:
-        return
-    numbers = numbers[~sample.destinations.take(numbers).is_group()]
-    networks = sample.destinations.take(numbers).shortened(*NETWORK_BITS).ids()
-    examples, sums = sums_by(networks, pressure[numbers])
-    for example in examples[sums >= least]:
-        rows = numbers[networks == networks[example]]
-        named: list[Prefix] = []
-        for victim in _candidates(sample.destinations.take(rows), pressure[rows], least):
-            if any(prefix.contains(victim) for prefix in named):
+class SuspectFinder:
+    """Where one direction is seen, every busy server seems unanswered. So a network that was found to be in order is
+    left alone for some seconds, unless its unanswered packets grow by half."""
+
+    def __init__(self) -> None:
+        self._cleared: dict[int, tuple[float, int]] = {}  # for a network, its pressure then, and until when
+
+    def find(self, sample: Conversations, least: float, view: View) -> list[Suspect]:
+        """Looks at the networks with the most pressure first, and at no host or prefix with under `least`."""
+        self._cleared = {network: entry for network, entry in self._cleared.items() if view.ripe_ns < entry[1]}
+        pressure = pressure_of(sample)
+        is_open = ~sample.has(ANSWERED) | (sample.kinds == Kind.PING)
+        if not view.sees_both and view.sampling_rate == 1:
+            is_open &= (sample.kinds != Kind.ACK) | sample.has(REFUSED)
+        numbers = np.flatnonzero(is_open & (pressure > 0))
+        numbers = numbers[~sample.destinations.take(numbers).is_group()]
+        networks = sample.destinations.take(numbers).shortened(*NETWORK_BITS).ids()
+        examples, sums = sums_by(networks, pressure[numbers])
+        clues = _clues(sample, view)
+        clue_examples, clue_sums = sums_by(networks, clues[numbers])
+        is_worth_a_look = (sums >= least) & np.isin(
+            networks[examples], networks[clue_examples[clue_sums >= _LEAST_CLUES]]
+        )
+        found: list[Suspect] = []
+        looks = MAX_VICTIMS
+        for network, total in zip(
+            networks[examples[is_worth_a_look]].tolist(), sums[is_worth_a_look].tolist(), strict=True
+        ):
+            if looks <= 0:
+                break
+            if total < _GROWTH * self._cleared.get(network, (0, 0))[0]:
                 continue
-            if (most := most - 1) < 0:
-                return
-            if suspect := _examined(victim, sample, view):
-                named.append(suspect.victim)
-                yield suspect
+            rows, known = numbers[networks == np.uint64(network)], len(found)
+            destinations = sample.destinations.take(rows)
+            for victim in islice(_candidates(destinations, pressure[rows], least), looks):
+                is_named = any(suspect.victim.contains(victim) for suspect in found[known:])
+                if not is_named and clues[rows][destinations.within(victim)].sum() >= _LEAST_CLUES:
+                    looks -= 1
+                    found += filter(None, [_examined(victim, sample, view)])
+            self._cleared.pop(network, None)
+            if len(found) == known and looks > 0 and view.new_ns > view.started_ns:
+                # As it was in the earliest second, since a flood that is too young to be judged must get another look.
+                by_second = sample.weights[rows] @ sample.recent[rows]
+                self._cleared[network] = total * by_second[0] / by_second.max(), view.ripe_ns + _CLEARED_NS
+        return found
+
+
+def _clues(sample: Conversations, view: View) -> NDArray[np.float64]:
+    """A single stream of UDP, ACKs or a tunnel is never a flood, however heavy. One of SYNs or pings may be."""
+    is_stream = (
+        (sample.kinds == Kind.UDP) | (sample.kinds == Kind.OTHER) | ((sample.kinds == Kind.ACK) & ~sample.has(REFUSED))
+    )
+    return np.where(is_stream, 1, sample.packets / view.sampling_rate)
 
 
 def _examined(victim: Prefix, sample: Conversations, view: View) -> Suspect | None:
@@ -72,7 +115,7 @@ def _examined(victim: Prefix, sample: Conversations, view: View) -> Suspect | No
         # Where answers are not seen, ordinary traffic has had a say in the prefix too.
         if (tighter := _tightest(victim, destinations, packets)) != victim:
             return _examined(tighter, sample, view)
-    return Suspect(victim, traffic, is_hostile)
+    return Suspect(victim, inbound[is_hostile], inbound[~is_hostile], outbound)
 
 
 def _candidates(destinations: AddressColumn, pressure: NDArray[np.float64], least: float) -> Iterator[Prefix]:

@@ -16,14 +16,16 @@ from sketchmon.flows.updates import FlowUpdates
 from sketchmon.monitors.flood_counts import RIPE, flood_counts
 from sketchmon.monitors.flood_signs import View
 from sketchmon.monitors.scan_counts import ProbeCounter, ScanCounts
-from sketchmon.monitors.suspects import find_suspects, pressure_of
+from sketchmon.monitors.suspects import Suspect, SuspectFinder, pressure_of
 from sketchmon.monitors.unanswered_conversations import UnansweredMonitor, sensor_tag
 
 LEAST_KEPT = 40  # unanswered packets a second, or a fifth as many SYNs, that a window keeps for a collector
 _FLOODING = 500  # from this pressure on, a victim's conversations are not taken for probes
-_MOST_KEPT = 8  # victims in one second
+_FLOOD_REMEMBERED = 8  # seconds, by when all of its conversations have been counted
 _PROBING = 8  # unanswered conversations from one source that are worth a look
-_LARGEST_BATCH, _LONGEST_WAIT_NS = 4096, 30 * SECOND_NS  # before calm conversations are counted
+_LARGEST_BATCH = 8192
+# Conversations are counted in batches, since each costs much the same whatever its size.
+_SHORT_WAIT_NS, _LONG_WAIT_NS = 3 * SECOND_NS, 30 * SECOND_NS
 _STEP_SECONDS = 6  # a clock that moves by more has jumped
 _LEAST_BELIEVED = 3  # packets in a row, for such a jump
 
@@ -34,7 +36,7 @@ class ConversationSummary:
 
     second: int
     view: View
-    recent: list[Conversations] = field(default_factory=list)  # only while many go unanswered
+    suspects: list[Suspect] = field(default_factory=list)  # those that may be enough for a rule
     scans: list[ScanCounts] = field(default_factory=list)
     partial: bool = False
 
@@ -48,8 +50,12 @@ class ConversationSummary:
 
     def merge(self, other: "ConversationSummary") -> None:
         """Take over the same second as another worker saw it."""
-        self.view = self.view._replace(sees_both=self.view.sees_both or other.view.sees_both)
-        self.recent += other.recent
+        for theirs in other.suspects:
+            ours = next((n for n, suspect in enumerate(self.suspects) if suspect.is_same_flood(theirs)), None)
+            if ours is None:
+                self.suspects.append(theirs)
+            else:
+                self.suspects[ours] = self.suspects[ours].joined(theirs)
         self.scans += other.scans
         self.partial |= other.partial
 
@@ -60,7 +66,7 @@ class ConversationWatch:
     def __init__(self, config: Config, monitor: Callable[[], UnansweredMonitor | None]) -> None:
         """`monitor` gives that of the open window."""
         self.config = config
-        self.least_pressure = np.inf  # at which the rules want the recent conversations
+        self.least_pressure = np.inf  # at which the rules want to see a suspect
         self.capacity = config.monitors.unanswered_conversations.conversations
         self._monitor = monitor
         self._vote, self._probes = DirectionVote(), ProbeCounter(config.seed)
@@ -72,8 +78,9 @@ class ConversationWatch:
     def _restart(self) -> None:
         self._tracker = ConversationTracker(self.capacity, self.config.seed)
         self._pressures: deque[float] = deque(maxlen=RECENT_SECONDS)
-        self._flooded: list[Prefix] = []
-        self._started_ns = self._counted_ns = self._probing_until = -1
+        self._finder = SuspectFinder()
+        self._flooded: dict[Prefix, int] = {}  # with the last second of each
+        self._started_ns = self._counted_ns = self._probed_ns = -1
 
     @property
     def memory_bytes(self) -> int:
@@ -175,31 +182,36 @@ class ConversationWatch:
         self._pressures.append(tracker.table.take_pressure())
         pressure, until_ns = max(self._pressures), end_ns if is_last else end_ns - PATIENCE_NS
         if tracker.table.take_probing(_PROBING):
-            self._probing_until = second + 2  # by then these conversations have had their time
-        is_stirring = pressure >= min(LEAST_KEPT, self.least_pressure)
-        longest_wait_ns = RECENT_SECONDS * SECOND_NS if self.directions == "unknown" else _LONGEST_WAIT_NS
-        is_due = is_last or is_stirring or second <= self._probing_until or end_ns - self._counted_ns >= longest_wait_ns
-        judged = self._judge(until_ns) if is_due or tracker.waiting(until_ns) >= _LARGEST_BATCH else None
-        summary, self._flooded = ConversationSummary(second, self._view(second)), []
-        if is_stirring:
-            recent = tracker.recent(second)
-            self._keep_floods(recent, summary)
-            summary.recent = [recent] if pressure >= self.least_pressure else []
+            self._probed_ns = end_ns
+        least = min(LEAST_KEPT, self.least_pressure)
+        is_unsure = self.directions == "unknown" and self.config.capture.sampling_rate == 1
+        is_due = is_last or (is_unsure and pressure >= least) or tracker.waiting(until_ns) >= _LARGEST_BATCH
+        is_wanted = is_unsure or self._probed_ns > self._counted_ns
+        is_due |= until_ns - self._counted_ns >= (_SHORT_WAIT_NS if is_wanted else _LONG_WAIT_NS)
+        # No later second may come to count them in.
+        is_due |= is_wanted and until_ns > tracker.table.clock_ns
+        judged = self._judge(until_ns) if is_due else None
+        summary = ConversationSummary(second, self._view(second))
+        self._flooded = {victim: last for victim, last in self._flooded.items() if second - last < _FLOOD_REMEMBERED}
+        if pressure >= least:
+            self._keep_floods(self._finder.find(tracker.recent(second), least, summary.view), summary)
         if judged and is_last:  # a client that has only just had its SYN-ACK was given no time to go on
             is_cut_off = (judged.kinds == Kind.SYN) & judged.has(REPLIED) & ~judged.has(ANSWERED)
             judged = judged[~is_cut_off | (judged.opened_ns < tracker.table.clock_ns - SECOND_NS // 2)]
         if judged:
             self._take(judged, summary.view)
         summary.scans, self._scans = self._scans, []
-        if summary.recent or summary.scans or self._every_second:
+        if summary.suspects or summary.scans or self._every_second:
             yield summary
 
-    def _keep_floods(self, recent: Conversations, summary: ConversationSummary) -> None:
+    def _keep_floods(self, suspects: list[Suspect], summary: ConversationSummary) -> None:
         monitor, view = self._open_monitor(), summary.view
-        for suspect in find_suspects(recent, LEAST_KEPT, view, _MOST_KEPT):
+        for suspect in suspects:
             hostile = suspect.hostile
-            if pressure_of(hostile).sum() >= _FLOODING:
-                self._flooded.append(suspect.victim)
+            if (pressure := pressure_of(hostile).sum()) >= _FLOODING:
+                self._flooded[suspect.victim] = summary.second
+            if pressure >= self.least_pressure:
+                summary.suspects.append(suspect)
             if monitor and monitor.knows_attacks and hostile.recent[:, RIPE].any():
                 tag = sensor_tag(self.config.sensor)
                 monitor.add_flood(flood_counts(suspect.victim, hostile, summary.second, view.sampling_rate, tag))
