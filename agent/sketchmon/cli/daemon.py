@@ -12,8 +12,10 @@ from sketchmon.cli import systemd
 from sketchmon.errors import SketchmonError
 from sketchmon.metrics.metrics import Metric, Sample
 from sketchmon.outputs.alert_payloads import describe
+from sketchmon.reports.directions import one_direction_note
 from sketchmon.version import __version__
 from sketchmon.windows.alert import Alert
+from sketchmon.windows.window import Window
 
 CHECK_INTERVAL_S = 1.0
 
@@ -30,6 +32,22 @@ def log_alert(alert: Alert, sensor: str) -> None:
     else:
         reason = f" Not sent, since {', '.join(alert.explained_by)} explains it." if alert.explained_by else ""
         _log.warning("firing: %s%s", describe(alert, sensor), reason)
+
+
+class DirectionLog:
+    """Logs whether the sensor sees both directions, once it is known and whenever that changes."""
+
+    def __init__(self) -> None:
+        self._logged: dict[str, int] = {}
+
+    def take(self, window: Window) -> None:
+        seen = window.monitors.unanswered_conversations.directions()
+        if any(seen.values()) and seen != self._logged:
+            self._logged = seen
+            if note := one_direction_note({"directions": seen}):
+                _log.warning("seeing %s", note)
+            else:
+                _log.info("seeing both directions of the traffic")
 
 
 class Daemon:

@@ -125,9 +125,12 @@ class UnansweredMonitor(Monitor):
 
     def report(self, scope: ReportScope) -> Json:
         lists = {name: figures_json(SIDES[name].named(self.figures(name, scope.top))) for name in self.dimensions}
+        return {NAME: lists, "directions": self.directions()}
+
+    def directions(self) -> dict[str, int]:
+        """1 for each verdict, "one" or "both", that a sensor had as the window ended. Empty if the monitor is off."""
         seen = self._directions.keys.tolist() if self._directions else None
-        directions = {} if seen is None else {name: int(number in seen) for name, number in _DIRECTIONS.items()}
-        return {NAME: lists, "directions": directions}
+        return {} if seen is None else {name: int(number in seen) for name, number in _DIRECTIONS.items()}
 
     def readings(self, wanted: Watched, scope: ReportScope) -> Iterable[Reading]:
         if wanted.figure != NAME:  # the flood rules read the other figure from `flood_counts`

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from click import style
 
 from sketchmon.monitors.monitor import Json
+from sketchmon.reports.directions import one_direction_note
 from sketchmon.reports.floods import filters_of, share_text
 from sketchmon.reports.shortfalls import doubts, unanswered
 from sketchmon.reports.table import alert_lines, span_text
@@ -34,6 +35,8 @@ def _remarks(report: Json) -> Iterator[str]:
     if reasons := doubts(report):
         yield style(f"data quality: {', '.join(reasons)}", fg="yellow")
     yield from (style(printable(f"no {text}"), fg="yellow") for text in unanswered(report))
+    if note := one_direction_note(report):
+        yield style(note, fg="yellow")
     for figure in report["top"].get("src_ip", {}).get("bytes", [])[:1]:
         if figure["lower"] > _NOTABLE_SHARE * report["bytes"] > 0:
             share = figure["value"] / report["bytes"]

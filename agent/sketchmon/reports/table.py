@@ -8,6 +8,7 @@ from click import style
 from sketchmon.monitors.monitor import Json
 from sketchmon.monitors.registry import report_fields
 from sketchmon.monitors.report_fields import ReportField
+from sketchmon.reports.directions import one_direction_note
 from sketchmon.reports.floods import filter_effect, filters_of, flood_facts
 from sketchmon.reports.lists import lists_of
 from sketchmon.reports.shortfalls import doubts, unanswered
@@ -84,6 +85,8 @@ def _lines(report: Json, width: int) -> Iterator[str]:
     if reasons := doubts(report):
         yield style(f"Data quality: {', '.join(reasons)}", fg="yellow")
     yield from (style(printable(f"No {text}"), fg="yellow") for text in unanswered(report))
+    if note := one_direction_note(report):
+        yield style(note.capitalize(), fg="yellow")
     yield from alert_lines(report, _flood_lines)
     if not report["ip_packets"]:
         return

@@ -8,7 +8,7 @@ import click
 
 from sketchmon.agent import Agent
 from sketchmon.cli import options
-from sketchmon.cli.daemon import Daemon, log_alert
+from sketchmon.cli.daemon import Daemon, DirectionLog, log_alert
 from sketchmon.cli.log import start_logging
 from sketchmon.cli.main import FAILED
 from sketchmon.cli.output import WindowPrinter
@@ -73,6 +73,7 @@ def command(
     printer = WindowPrinter(output_format, top) if output_format else None
     output_errors: list[OSError] = []
     printing = threading.Lock()
+    directions = DirectionLog()
 
     def load() -> Config:
         config = options.load_config(
@@ -89,7 +90,8 @@ def command(
             raise ConfigError("standard input cannot be read again")
         agent.reload(load())
 
-    def print_window(closed: Window) -> None:
+    def on_window(closed: Window) -> None:
+        directions.take(closed)
         try:
             if printer and not output_errors:
                 with printing:
@@ -106,7 +108,6 @@ def command(
             raise CaptureError(agent.problem)
         return agent.problem
 
-    on_window = print_window if printer else None
     config = load()
     with (
         printer.open(config, []) if printer else nullcontext(),

@@ -68,6 +68,7 @@ class _Frame(msgspec.Struct):
     entropy: dict[str, _Figure] = {}
     spreaders: dict[str, list[_Figure]] = {}
     unanswered: dict[str, str] = {}
+    directions: dict[str, int] = {}
     alerts: list[_Alert] = []
     active_alerts: list[_Alert] = []
 

@@ -8,6 +8,7 @@ from rich.text import Text
 
 from sketchmon.cli.watching.feeds import ViewFeed
 from sketchmon.monitors.monitor import Json
+from sketchmon.reports.directions import one_direction_note
 from sketchmon.reports.floods import filter_effect, filters_of, flood_facts, peak_text
 from sketchmon.reports.names import names_text
 from sketchmon.reports.shortfalls import shortfalls, unanswered
@@ -93,6 +94,8 @@ class View:
         if reasons := shortfalls(frame):
             yield _line(f"INCOMPLETE  {'; '.join(reasons)}", "bold yellow")
         yield from (_line(f"NO  {text}", "yellow") for text in unanswered(frame)[:2])
+        if note := one_direction_note(frame):
+            yield _line(note, "yellow")
 
     def _trend(self, label: str, values: Sequence[float]) -> Text:
         scale = (len(self._blocks) - 1) / (max(values) if max(values) > 0 else 1)

@@ -88,6 +88,8 @@ function windowSummary(outline, report, alerts) {
     html("p", { class: "soft" }, [sensors, protocols.join(", "), oddities.join(", ")].filter(Boolean).join(" · ")),
     outline.shortfalls && remark("incomplete", "Incomplete", outline.shortfalls.join("; ")),
     Object.entries(report.unanswered ?? {}).map(([field, reason]) => remark("incomplete", `No ${field}`, reason)),
+    report.directions?.one > 0 &&
+      remark("incomplete", `One direction ${report.directions.both ? "in part of the traffic" : "only"}`, "alerts use only evidence that holds there"),
     unseen > 0 && remark("incomplete", "Incomplete", `${plural(unseen, "window")} beside this one, not shown`),
     alerts.slice(0, 10).map((alert) => remark(toneOf(alert), alert.rule, alert.summary)),
     alerts.length > 10 && html("p", { class: "soft" }, `and ${plural(alerts.length - 10, "more alert")}`),

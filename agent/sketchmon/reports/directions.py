@@ -1,0 +1,12 @@
+"""Says in words that a sensor sees only one direction of its traffic."""
+
+from sketchmon.monitors.monitor import Json
+
+
+def one_direction_note(report: Json) -> str | None:
+    """None unless the window says so. A merged one may have both verdicts, from different sensors or times."""
+    seen = report.get("directions", {})
+    if not seen.get("one"):
+        return None
+    where = "in part of the traffic" if seen.get("both") else "only"
+    return f"one direction {where}: alerts use only evidence that holds there"
