@@ -50,7 +50,7 @@ def test_a_noisy_rule_crowds_out_only_its_own_alerts_and_they_are_counted_once(m
     history.add(scans)
     noise = [scans["alerts"][0] | {"rule": "Noisy", "key": str(number)} for number in range(30)]
     history.add(quiet | {"alerts": noise, "active_alerts": noise})
-    history.add(quiet | {"active_alerts": noise})
+    history.add(quiet | {"alerts": [], "active_alerts": noise})
     timeline = history.timeline()
     assert [alert["rule"] for alert in timeline["alerts"]] == ["HostScan", "PortScan", *["Noisy"] * 8]
     assert timeline["alerts_omitted"] == 22

@@ -50,7 +50,7 @@ def test_names_stand_beside_hosts_flows_prefixes_and_alerts(config):
     server = {"asn": 64501, "organization": "Example"}
     assert scans["top"]["flow"]["bytes"][0]["names"] == [{"address": "2001:db8:ffff::6", **server}]
     assert scans["prefixes"]["src_ip"]["bytes"][0]["names"] == [{"address": "2001:db8:ffff::/64", **server}]
-    wider_than_its_record = flood["prefixes"]["src_ip"]["bytes"][0]
+    wider_than_its_record = flood["prefixes"]["src_ip"]["packets"][0]
     assert wider_than_its_record["key"] == "100.64.0.0/10"
     assert "names" not in wider_than_its_record | download["top"]["src_ip"]["bytes"][0]
     assert "203.0.113.66 [AS64500 NL]" in sketchmon("replay", DEMO, "-c", config).stdout

@@ -39,6 +39,10 @@ def demo(tmp_path_factory):
     return folder / "demo.html", reports("replay", DEMO, "--report", folder / "demo.html", "--snapshots", folder / "s")
 
 
+def syn_flood_and_its_end():
+    return [alert for window in demo_reports() for alert in window["alerts"] if alert["rule"] == "SynFlood"]
+
+
 def written(path, windows):
     with ReportFile(str(path), ["day.pcap"], 10) as file:
         for window in windows:
@@ -56,7 +60,7 @@ def expected_rows(report, weight):
         return [figure["key"], sign * (figure["value"] > 0) + form(figure["value"]), f"{value} ({lower} to {upper})"]
 
     rows = {}
-    for section in ("top", "prefixes", "changes", "spreaders", "probes", "half_open"):
+    for section in ("top", "prefixes", "changes", "spreaders", "probes", "half_open", "unanswered_conversations"):
         for name, lists in report[section].items():
             weighted = isinstance(lists, dict)
             form = bytes_text if weighted and weight == "bytes" else count_text
@@ -89,10 +93,10 @@ def test_the_file_shows_the_figures_of_the_json_and_asks_for_nothing(browser, de
 
 def test_it_opens_on_the_flood_with_the_scans_marked_where_they_happened(browser, demo):
     browser.open(demo[0])
-    assert browser.texts(".alert b") == ["SynFlood", "HostScan", "PortScan"]
+    assert browser.texts(".alert b") == ["SynFlood", "HostFlood", "HostScan", "PortScan"]
     shows(browser, "00:03:00")
-    assert set(browser.texts("tr.critical td:first-child")) == {"10.0.0.80"}
-    assert "5,023 to 5,109" in browser.texts("[data-fact='distinct sources']")[0]
+    assert set(browser.texts("tr.critical td:first-child")) == {"10.0.0.80", "10.0.0.25"}
+    assert "5,364 to 5,455" in browser.texts("[data-fact='distinct sources']")[0]
     seconds = """[...document.querySelectorAll("rect.mark")].map((bar) => bar.getBBox()).map(({x, width}) =>
         [x, x + width].map((at) => Math.round(60 * (at - view.charts.left) / view.charts.scale)))"""
     assert browser.evaluate(seconds) == [[120, 180], [120, 180], [200, 211]]
@@ -192,7 +196,7 @@ def test_monitors_that_are_off_a_jumping_clock_and_no_windows(browser, tmp_path)
 
 def test_a_busy_day_is_under_5_mb_as_a_file_and_when_served(browser, tmp_path):
     day = list(busy_reports(1440))
-    day[1000]["alerts"] = demo_reports()[3]["alerts"][:2]
+    day[1000]["alerts"] = syn_flood_and_its_end()
     [note] = written(tmp_path / "day.html", day)
     assert (tmp_path / "day.html").stat().st_size < 5_000_000
     browser.open(tmp_path / "day.html")
@@ -216,7 +220,7 @@ def test_a_busy_day_is_under_5_mb_as_a_file_and_when_served(browser, tmp_path):
 def test_a_long_replay_keeps_its_alerts_peaks_and_drops_and_says_what_is_thinned(browser, tmp_path, monkeypatch):
     monkeypatch.setattr(report_module, "MAX_WINDOWS", 16)
     windows = list(busy_reports(100))
-    windows[13] |= {"alerts": demo_reports()[3]["alerts"][:2], "packets": 5}
+    windows[13] |= {"alerts": syn_flood_and_its_end(), "packets": 5}
     windows[50]["packets"] = 10**9
     windows[51]["quality"] = windows[51]["quality"] | {"dropped": 1}
     [note] = written(tmp_path / "long.html", windows)

@@ -63,8 +63,8 @@ def test_json_has_the_documented_shape_and_the_right_figures():
         "state": "firing",
         "key": "203.0.113.66",
         "value": 1500,
-        "threshold": 200,
-    }.items() <= scan["alerts"][0].items()
+        "threshold": 100,
+    }.items() <= scan["active_alerts"][0].items()
 
 
 def test_a_pipe_and_a_file_give_the_same_and_flags_win_over_the_configuration(tmp_path):

@@ -80,13 +80,13 @@ def top(*arguments, host=None, stdin=None, **environment):
 
 def test_keys_walk_through_a_capture_at_80_by_24():
     with top(DEMO) as session:
-        session.sees("[ended]", "(5 of 5)", "src_ip by bytes", "resolved 00:03:21 SynFlood", "q quit")
+        session.sees("[ended]", "(5 of 5)", "src_ip by bytes", "resolved 00:03:22 SynFlood", "q quit")
         assert not session.is_restored()
-        flood = ["PAUSED", "00:03:00 to 00:04:00", "264 pkt/s", "src_ip   5,066 (5,023 to 5,109)", "12.20 bits"]
-        session.sees(*flood, "▁▃▂█", "10.0.0.80: 4,880 (4,516 to 5,115) sources", after=LEFT)
-        session.sees("dst_ip by packets", "15,065  exact     95%  10.0.0.80", after="dw")
-        session.sees("flow by packets", "31  31 to 32", "> [2001:db8:1::11]:56480", after="DD")
-        session.sees("FIRING   00:03:00 HostScan from 203.0.113.66", "203.0.113.66: 1,500 destinations", after=LEFT)
+        flood = ["PAUSED", "00:03:00 to 00:04:00", "544 pkt/s", "src_ip   5,410 (5,364 to 5,455)", "10.17 bits"]
+        session.sees(*flood, "▁▂▂█", "10.0.0.80: 4,880 (4,516 to 5,115) sources", after=LEFT)
+        session.sees("dst_ip by packets", "15,065  exact     46%  10.0.0.80", after="dw")
+        session.sees("flow by packets", "21  21 to 22", "> [2001:db8:1::11]:56480", after="DD")
+        session.sees("FIRING   00:02:09 HostScan from 203.0.113.66", "203.0.113.66: 1,500 destinations", after=LEFT)
         termios.tcsetwinsize(session.slave, (5, 20))
         session.screen.resize(5, 20)
         session.sees("sketchmon top", "d dimension")
@@ -105,7 +105,7 @@ def test_no_colour_no_unicode_and_no_escapes_from_names(tmp_path):
     with top(capture, "-c", tmp_path / "config.yaml", NO_COLOR="1", PYTHONIOENCODING="ascii") as session:
         termios.tcsetwinsize(session.slave, (24, 200))
         session.screen.resize(24, 200)
-        session.sees("[ended]", r"\x1b[2J.pcap.gz", "_:.#_", "FIRING")
+        session.sees("[ended]", r"\x1b[2J.pcap.gz", "_..#_", "FIRING")
         assert session.text().count(r"\x1b]0;owned\x07\x9b2J[bold]") == 2
         session.ends(0, after="q")
     ours = rb"\x1b\[(\d+;1H|2K|[017]m|\?1049[hl]|\?25[hl])"

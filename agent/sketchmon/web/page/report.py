@@ -159,7 +159,7 @@ def _details(report: Json, top: int) -> Json:
     figures = [field.name for field in report_fields() if field.heading and field.holds != "keys"]
     kept = {
         name: report[name]
-        for name in ("quality", "protocols", "missing_sensors", "unanswered", *figures)
+        for name in ("quality", "protocols", "missing_sensors", "unanswered", "directions", *figures)
         if name in report
     }
     sensors = {"sensors": report["sensors"][:NAMED_SENSORS], "sensor_count": len(report["sensors"])}
