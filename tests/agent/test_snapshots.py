@@ -54,7 +54,7 @@ def test_the_sites_merge_window_by_window_and_each_part_counts_once(tmp_path):
     assert reports("merge", tmp_path / "merged", tmp_path / "sites") == merged
     (whole,) = reports("merge", tmp_path, "--window", "all")
     assert (whole["packets"], whole["start"], whole["end"]) == (44422, merged[0]["start"], merged[-1]["end"])
-    assert [report["packets"] for report in reports("merge", tmp_path, "--window", "2m")] == [6676, 19845, 1101]
+    assert [report["packets"] for report in reports("merge", tmp_path, "--window", "2m")] == [6676, 36645, 1101]
 
 
 def test_one_capture_in_two_window_lengths_gets_a_warning(tmp_path):

@@ -30,7 +30,7 @@ def demo_reports(top=10):
 
 def busy_reports(count, top=10):
     """Hard to compress: every list is full of IPv6 keys that no nearby window has, and no figure is exact."""
-    draw, quiet = random.Random(1), demo_reports()[4]
+    draw, quiet = random.Random(1), demo_reports()[4] | {"alerts": []}
 
     def figure(value):
         return {

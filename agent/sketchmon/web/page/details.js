@@ -10,7 +10,15 @@ function keyFigure(row) {
 }
 
 // The end of the traffic that a list or an alert's figure is about, so that a victim is not marked as a source too.
-const SIDES = { fanout: "src_ip", hosts: "src_ip", probed_hosts: "src_ip", fanin: "dst_ip", prefix_flood: "dst_ip" };
+const SIDES = {
+  fanout: "src_ip",
+  hosts: "src_ip",
+  probed_hosts: "src_ip",
+  fanin: "dst_ip",
+  prefix_flood: "dst_ip",
+  unanswered_packets_per_second: "dst_ip",
+  crowd_packets_per_second: "dst_ip",
+};
 const sideOf = (name) => SIDES[name] ?? (["portscan", "ports", "probed_ports"].includes(name) ? "pair" : name);
 
 function listCard(path, [title, meaning], rows, form, alerts) {
