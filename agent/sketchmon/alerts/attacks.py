@@ -136,6 +136,8 @@ def _figure_for(rule: Rule, flood: Flood) -> Figure:
         return flood.spread
     if flood.victim.bits < 128:
         return Figure.exact(0)
+    if rule.name == "HostFlood" and flood.syn_share > 0.5:  # or it would report what SynFlood is set to let pass
+        return Figure(*(round(part * (1 - flood.syn_share)) for part in flood.packets))
     return flood.packets if rule.settings.figure == HOST_FLOOD_FIGURE else flood.handshakes
 
 

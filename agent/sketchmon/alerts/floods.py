@@ -41,6 +41,7 @@ class Flood:
     sums: list[PacketSum] = field(default_factory=list)  # a window has these
     sensors: tuple[str, ...] = ()
     sampling_rate: int = 1
+    syn_share: float = 0  # of `packets`
 
 
 def recent_flood(suspect: Suspect, view: View) -> Flood:
@@ -53,7 +54,9 @@ def recent_flood(suspect: Suspect, view: View) -> Flood:
     is_dense = _is_dense(victim, spread.value, octets.sum() / max(rates.sum(), 1), rates.max())
     packets, handshakes = _estimate(hostile.weights, by_second[:, RIPE], rate), _handshakes(hostile, view)
     peak = rates.max(), octets.max()
-    return Flood(victim, packets, handshakes, spread if is_dense else _NOTHING, *peak, suspect, sampling_rate=rate)
+    spread = spread if is_dense else _NOTHING
+    syn_share = (hostile.weights * (hostile.kinds == Kind.SYN)) @ by_second[:, RIPE] / max(rates[RIPE], 1)
+    return Flood(victim, packets, handshakes, spread, *peak, suspect, sampling_rate=rate, syn_share=float(syn_share))
 
 
 def _handshakes(hostile: Conversations, view: View) -> Figure:
@@ -132,4 +135,6 @@ def _summed_flood(victim: Prefix, counts: list[FloodCount], sensors: Mapping[int
     is_dense = _is_dense(victim, max(total[0] / SWEEP_PACKETS, burst), size, rates.value)
     spread = bounded(*total[:2].tolist()) if is_dense else _NOTHING
     peak_bytes = max(rows[0, 2] for rows in seconds.values())
-    return Flood(victim, rates, handshakes, spread, rates.value, peak_bytes, None, sums, tuple(sorted(seen_by - {""})))
+    names, peak = tuple(sorted(seen_by - {""})), max(seconds.values(), key=lambda rows: rows[0, 0])
+    syn_share = float(peak[1, 0] / max(peak[0, 0], 1))
+    return Flood(victim, rates, handshakes, spread, rates.value, peak_bytes, None, sums, names, syn_share=syn_share)

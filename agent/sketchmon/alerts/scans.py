@@ -55,6 +55,12 @@ class ScanLedger:
                     going_on[key] = None
         found = [scan for key in going_on for scan in self._judged(key, least, seen_by.get(key[:16], set()))]
         self._make_room()
+        most_ports: dict[Prefix, float] = {}
+        for scan in found:
+            if scan.kind == "ports":
+                most_ports[scan.source] = max(most_ports.get(scan.source, 0), scan.failed.value)
+        # The ports of a single host are for PortScan alone, so that what it allows does not come back as a HostScan.
+        found = [s for s in found if not s.is_mixed or 2 * most_ports.get(s.source, 0) <= s.failed.value]
         return sorted(found, key=lambda scan: (scan.is_mixed, -scan.failed.value))
 
     def forget(self, source: Prefix) -> None:
