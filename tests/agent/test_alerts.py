@@ -57,16 +57,19 @@ def syn_flood(start, end, rate):
 def test_the_demo_has_one_alert_for_each_incident_and_none_for_the_download():
     alerts = [alert for window in Agent().replay(DEMO) for alert in window.alerts]
     assert story(alerts) == [
-        ("HostScan", "203.0.113.66", "firing", 180),
-        ("PortScan", "10.0.1.99 > 10.0.0.45", "firing", 180),
-        ("SynFlood", "10.0.0.80", "firing", 201),
-        ("SynFlood", "10.0.0.80", "resolved", 226),
-        ("HostScan", "203.0.113.66", "resolved", 240),
-        ("PortScan", "10.0.1.99 > 10.0.0.45", "resolved", 240),
+        ("HostScan", "203.0.113.66", "firing", 129),
+        ("PortScan", "10.0.1.99 > 10.0.0.45", "firing", 165),
+        ("SynFlood", "10.0.0.80", "firing", 202),
+        ("HostFlood", "10.0.0.25", "firing", 222),
+        ("HostScan", "203.0.113.66", "resolved", 249),
+        ("PortScan", "10.0.1.99 > 10.0.0.45", "resolved", 264),
+        ("SynFlood", "10.0.0.80", "resolved", 277),
+        ("HostFlood", "10.0.0.25", "resolved", 290),
     ]
+    assert [alert.peak["packets_per_second"] for alert in alerts if alert.peak] == [1500, 1200, 1500, 1200]
     flood = alerts[2].report()
-    assert flood["summary"] == "to 10.0.0.80: 750 TCP handshakes a second left half-open (threshold 200)"
-    assert flood["window"] == {"start": "2026-01-01T00:03:20Z", "end": "2026-01-01T00:03:21Z"}
+    assert flood["summary"] == "to 10.0.0.80: SYN flood, peak 1,500 packets a second, 720.0 kbit/s"
+    assert flood["window"] == {"start": "2026-01-01T00:03:21Z", "end": "2026-01-01T00:03:22Z"}
     assert flood["traffic"]["shares"]["dst_port"] == {"tcp/443": 1.0}
     assert alerts[0].traffic["src_ip"]["packets"]["value"] == 1500
 

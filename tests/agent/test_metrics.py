@@ -21,8 +21,10 @@ def scrape(url, accept="text/plain"):
         return response.read()
 
 
-def test_a_real_prometheus_scrapes_a_finished_replay():
+def test_a_real_prometheus_scrapes_a_finished_replay(tmp_path):
+    (tmp_path / "c.yaml").write_text("alerts: {rules: {HostScan: {keep_firing_for: 5m}}}")  # past the demo's end
     command = [SKETCHMON, "replay", DEMO, "--listen", "127.0.0.1:0", "--sensor", SENSOR, "--window", "all"]
+    command += ["-c", tmp_path / "c.yaml"]
     with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as process:
         try:
             address = re.search(r"http://(\S+)/metrics", process.stderr.readline())[1]

@@ -96,7 +96,8 @@ def test_a_replay_is_backfilled_whole_and_queried_back(tmp_path):
         assert minutes("sketchmon_packets_total") == {0: 0, 1: 833, 2: 6271, 3: 9569, 4: 42218, 5: 43058}
         entropy = {minute: window["entropy"]["src_ip"]["value"] for minute, window in windows.items()}
         assert minutes('sketchmon_entropy{dimension="src_ip"}') == entropy
-        assert minutes('sketchmon_alert{rule="SynFlood"}') == {4: 1, 5: 0}
+        assert minutes('sketchmon_alert{rule="SynFlood"}') == {4: 1, 5: 1}  # it fires until 00:04:37
+        assert minutes('sketchmon_alert{rule="HostScan"}') == {3: 1, 4: 1, 5: 0}
         assert minutes('sketchmon_alerts_fired_total{rule="HostScan"}') == {0: 0, 1: 0, 2: 0, 3: 1, 4: 1, 5: 1}
         check_dashboard(server, START, START + 300, 60)
         top_bytes = next(query for query, _ in dashboard_queries(ALL) if "top_bytes" in query)
