@@ -213,3 +213,15 @@ def test_tls_and_a_token_guard_the_metrics_and_a_reload_renews_them(hosts, tmp_p
         token.write_text("second\n")
         agent.reload(config)
         assert statuses() == [401, 401, 200]
+
+
+@pytest.mark.parametrize("workers", [1, 3])
+def test_a_udp_flood_gives_one_alert_with_its_filter_whatever_the_workers(hosts, workers):
+    alerts = []
+    config = live_config(capture={"workers": workers, "directions": "both"})
+    with Agent(config, on_alert=alerts.append).start() as agent, steady_traffic(hosts, 2500):
+        wait_until(lambda: alerts, "the alert")
+        assert metric(agent, "sketchmon_output_dropped_total") == 0
+    (alert,) = alerts
+    assert (alert.rule, [vector["name"] for vector in alert.vectors]) == ("HostFlood", ["UDP flood"])
+    assert f"dst host {alert.key}" in alert.filter["bpf"]

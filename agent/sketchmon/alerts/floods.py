@@ -13,7 +13,7 @@ from sketchmon.config.window import SECOND_NS
 from sketchmon.flows.conversations import RECENT_SECONDS, Conversations, Kind
 from sketchmon.flows.networks import Prefix
 from sketchmon.monitors.flood_counts import RIPE, FloodCount, Part, sampled_sum
-from sketchmon.monitors.flood_signs import PROBE_BYTES, View
+from sketchmon.monitors.flood_signs import HANDSHAKE_NS, PROBE_BYTES, View
 from sketchmon.monitors.suspects import MAX_VICTIMS, Suspect
 from streamsketch import Figure
 from streamsketch.core.intervals import DEVIATIONS
@@ -21,7 +21,6 @@ from streamsketch.core.intervals import DEVIATIONS
 SWEEP_PACKETS = 3  # for each address of a prefix, in a window; sweeps and the Internet's noise send fewer
 _HEAVY_RATE = 5000  # packets a second that are a flood over a prefix of any size
 _RETRY_NS = 6 * SECOND_NS // 5  # a client whose SYN was lost has sent it again by then, and had its answer
-_HANDSHAKE_NS = SECOND_NS // 2
 _OBVIOUS_SYNS = 1000  # a second; so many need not be given time to be sent again
 _MOST_RETRIES = 8
 _NOTHING = Figure.exact(0)
@@ -70,8 +69,9 @@ def _handshakes(hostile: Conversations, view: View) -> Figure:
         counts = np.where(is_repeating, hostile.recent[:, RIPE], (is_syn & is_of_second) * view.sampling_rate)
         return _estimate(hostile.weights, counts.astype(np.float64), view.sampling_rate)
 
-    young, old = older_than(_HANDSHAKE_NS), older_than(_RETRY_NS)
-    return max(young, old) if young.lower > _OBVIOUS_SYNS else old
+    young, old = older_than(HANDSHAKE_NS), older_than(_RETRY_NS)
+    is_obvious = (hostile.weights * is_syn) @ hostile.recent[:, -1] > _OBVIOUS_SYNS
+    return max(young, old) if is_obvious else old
 
 
 def _estimate(weights: NDArray[np.float64], packets: NDArray[np.float64], sampling_rate: int) -> Figure:

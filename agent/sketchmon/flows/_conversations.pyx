@@ -277,7 +277,8 @@ cdef class ConversationTable:
         cdef Conversation* row = self.rows + (self.slots[slot] & ROW_MASK) - 1 if self.slots[slot] else NULL
         cdef uint8_t kind = kind_of(flow, fragment), before
         cdef int64_t second = self.clock_ns // 1000000000, passed
-        if row == NULL or (kind == KIND_SYN and row.state & ANSWERED):  # the same ports may be used again
+        # The same ports may be used again, and the reply to a ping may have been seen before any request.
+        if row == NULL or (kind == KIND_SYN and row.state & ANSWERED) or (kind == KIND_PING and row.kind == KIND_ICMP):
             if key_hash > 0xFFFFFFFFFFFFFFFFULL >> self.levels[kind]:
                 return True
             if self.size == self.capacity:

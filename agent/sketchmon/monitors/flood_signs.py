@@ -17,6 +17,7 @@ from sketchmon.flows.conversations import ANSWERED, FRAGMENTED, REFUSED, REPLIED
 Mask = NDArray[np.bool_]
 
 SINGLE_BURST_NS = SECOND_NS // 10  # a forged conversation is one packet, or one answer in a few fragments
+HANDSHAKE_NS = SECOND_NS // 2  # a TCP handshake is given this long to complete
 MOSTLY = 0.8
 LEAST_FAILING = 0.25  # unanswered packets for each answered conversation; any busy service loses a few
 STARTING_NS = 3 * SECOND_NS  # as a capture begins, every long-lived conversation seems to be new
@@ -227,7 +228,7 @@ class VictimTraffic:
         for side in (self.inbound, self.outbound):
             counted = side.has(ANSWERED) & (side.keys["protocol"] == protocol) & (side.opened_ns < self._view.ripe_ns)
             answered += side.weights[counted if any_age else counted & (side.opened_ns >= self._view.new_ns)].sum()
-        ripe = rows & (self.inbound.opened_ns < self._view.ripe_ns)
+        ripe = rows & (self.inbound.opened_ns < self._view.ripe_ns + (self.inbound.kinds == Kind.SYN) * HANDSHAKE_NS)
         return bool(self.inbound.all_packets[ripe].sum() > LEAST_FAILING * answered)
 
     def _outweighs_connections(self, kind: Kind, rows: Mask) -> bool:

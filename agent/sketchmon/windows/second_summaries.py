@@ -11,13 +11,13 @@ from sketchmon.flows.dimensions import Dimension
 from sketchmon.flows.handshakes import HandshakeTracker
 from sketchmon.flows.networks import NetworkMap
 from sketchmon.flows.updates import FlowUpdates
+from sketchmon.monitors.flood_signs import HANDSHAKE_NS
 from sketchmon.monitors.monitor import EXACT_KEYS
 from sketchmon.windows.conversation_watch import ConversationSummary
 from sketchmon.windows.counts import PARTIAL
 from sketchmon.windows.window import Window
 from streamsketch import MisraGries
 
-HANDSHAKE_NS = SECOND_NS // 2  # a connection is given this long to complete before a summary counts it
 SAMPLE_SIZE = 512
 # A packet from up to this many seconds before the open one counts in its own second, and does not turn the clock back.
 # A stream that lags by five seconds, give or take some jitter, reaches into the sixth.
