@@ -1,23 +1,28 @@
 """Gives each flood and each scan to one rule, so that an operator gets one alert for it."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import lru_cache, partial
 from typing import NamedTuple
 
 from sketchmon.alerts.condition import Breach
 from sketchmon.alerts.flood_records import FloodRecord
-from sketchmon.alerts.floods import Flood
+from sketchmon.alerts.floods import Flood, recent_flood, window_floods
 from sketchmon.alerts.rule import Rule
 from sketchmon.alerts.scans import Scan, ScanLedger
 from sketchmon.alerts.vantage import WHOLE
 from sketchmon.config.rules import FLOOD_RULES, HOST_FLOOD_FIGURE, SCAN_RULES
+from sketchmon.config.window import SECOND_NS
 from sketchmon.flows.conversations import RECENT_SECONDS
 from sketchmon.flows.networks import Prefix
 from sketchmon.monitors.readings import Reading
+from sketchmon.monitors.scan_counts import ScanCounts
 from sketchmon.monitors.suspects import MAX_VICTIMS, SYN_PRESSURE
+from sketchmon.monitors.unanswered_conversations import UnansweredMonitor, sensor_tag
 from sketchmon.windows.alert import Alert
+from sketchmon.windows.conversation_watch import ConversationSummary
+from sketchmon.windows.window import Window
 from streamsketch import Figure
 
 _PRESSURE_OF_THRESHOLD = {
@@ -43,7 +48,8 @@ class Attacks:
 
     def __init__(self) -> None:
         self.rules: list[Rule] = []  # those that judge conversations
-        self.ledger = ScanLedger()
+        self._ledger = ScanLedger()
+        self._scans_added_ns = (0, 0)  # the last window whose probes were added
         self._records: dict[tuple[str, str], FloodRecord] = {}
 
     @property
@@ -54,13 +60,60 @@ class Attacks:
         return 0.8 * min(thresholds, default=math.inf)
 
     @property
-    def least_probes(self) -> float:
-        return min((rule.condition.least for rule in self._named(SCAN_RULES)), default=math.inf)
+    def dropped_tallies(self) -> int:
+        return self._ledger.overflow
 
-    def victims(self) -> list[Prefix]:
-        return [place for rule in self._named(FLOOD_RULES) for place, _ in _places(rule)]
+    def of_second(self, summary: ConversationSummary) -> list[Finding]:
+        floods = [recent_flood(suspect, summary.view) for suspect in summary.suspects]
+        return self._findings(floods, summary.scans, summary.end_ns, {})
 
-    def of_floods(self, floods: Iterable[Flood]) -> list[Finding]:
+    def of_window(self, window: Window) -> list[Finding]:
+        """For rules that see no seconds, as a collector's do."""
+        if not (monitor := self._monitor_of(window)):
+            return []
+        sensors = {} if window.origin else {sensor_tag(part.sensor): part.sensor for part in window.parts}
+        counts = None
+        if not self._scans_added_ns[0] < window.start_ns < self._scans_added_ns[1]:  # or probes would count twice
+            counts, self._scans_added_ns = monitor.scan_counts(), (window.start_ns, window.end_ns)
+        floods = window_floods(monitor.flood_counts(), sensors)
+        return self._findings(floods, [counts] if counts else [], window.end_ns, sensors)
+
+    def thin_floods_of(self, window: Window) -> list[Finding]:
+        """Those that are spread over a prefix too thinly for the window's seconds to have shown them."""
+        if not (monitor := self._monitor_of(window)):
+            return []
+        shown = [
+            alert.destination
+            for rule in self._named(FLOOD_RULES)
+            for alert in (*rule.firing, *rule.ended)
+            if alert.destination
+            and alert.destination.bits < 128
+            and alert.window_ns[1] > window.start_ns
+            and alert.window_ns[1] - alert.window_ns[0] <= SECOND_NS
+        ]
+        counts = (count for count in monitor.flood_counts() if count[0].victim.bits < 128)
+        floods = window_floods(counts, {})
+        return self._of_floods(flood for flood in floods if not any(map(flood.victim.overlaps, shown)))
+
+    def _monitor_of(self, window: Window) -> UnansweredMonitor | None:
+        """If only some of the window's parts know of attacks, what they know is still so."""
+        monitors = (window.monitors, *(subset.monitors for subset in window.subsets)) if self.rules else ()
+        return next(
+            (each.unanswered_conversations for each in monitors if each.unanswered_conversations.knows_attacks), None
+        )
+
+    def _findings(
+        self, floods: Iterable[Flood], probes: list[ScanCounts], now_ns: int, sensors: Mapping[int, str]
+    ) -> list[Finding]:
+        findings = self._of_floods(floods)
+        least = min((rule.condition.least for rule in self._named(SCAN_RULES)), default=math.inf)
+        if probes and (scans := self._ledger.add(probes, now_ns, least, sensors)):
+            victims = [place for finding in findings if (place := finding.breach.reading.destination)]
+            victims += [place for rule in self._named(FLOOD_RULES) for place, _ in _places(rule)]
+            findings += self._of_scans(scans, victims)
+        return findings
+
+    def _of_floods(self, floods: Iterable[Flood]) -> list[Finding]:
         incidents = {(rule.name, key) for rule in self.rules for key in rule.incidents}
         self._records = {name: record for name, record in self._records.items() if name in incidents}
         defaults = self._named(FLOOD_RULES)
@@ -102,11 +155,11 @@ class Attacks:
             self._records[name] = record
         return record.described(alert, flood)
 
-    def of_scans(self, scans: list[Scan], victims: list[Prefix]) -> list[Finding]:
+    def _of_scans(self, scans: list[Scan], victims: list[Prefix]) -> list[Finding]:
         """The sources of a flood on one of the `victims` are not scanning."""
         flooders = {scan.source for scan in scans if scan.target and _is_of_flood(scan, victims)}
         for source in flooders:
-            self.ledger.forget(source)
+            self._ledger.forget(source)
         rules = {
             _SCAN_KINDS[rule.settings.figure or ""]: rule for rule in self._named(SCAN_RULES) if not _is_of_floods(rule)
         }

@@ -2,13 +2,12 @@
 
 import copy
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 
 from sketchmon.alerts import explain, readings
 from sketchmon.alerts.attacks import Attacks, Finding
 from sketchmon.alerts.condition import Breach
-from sketchmon.alerts.floods import Flood, recent_flood, window_floods
 from sketchmon.alerts.late_seconds import RecentSeconds
 from sketchmon.alerts.memory import Incident, SavedRule, SavedRules
 from sketchmon.alerts.new_sources import target_of_new_sources
@@ -21,8 +20,6 @@ from sketchmon.config.window import MAX_STEPS, SECOND_NS, nanoseconds
 from sketchmon.flows.networks import NetworkMap, Prefix
 from sketchmon.flows.updates import FlowUpdates
 from sketchmon.monitors.monitor import Json
-from sketchmon.monitors.scan_counts import ScanCounts
-from sketchmon.monitors.unanswered_conversations import sensor_tag
 from sketchmon.windows.alert import Alert
 from sketchmon.windows.conversation_watch import ConversationSummary
 from sketchmon.windows.second_summaries import MAX_LAG_SECONDS, SecondSummary, SummaryPlan
@@ -49,7 +46,6 @@ class AlertEngine:
         self._changes: list[Alert] = []
         self._recent = RecentSeconds()
         self._attacks = Attacks()
-        self._scans_added_ns = (0, 0)  # the last window whose probes were added
         self.reconfigure(config)
 
     def reconfigure(self, config: Config) -> list[Alert]:
@@ -77,6 +73,10 @@ class AlertEngine:
         self._attacks.rules = [rule for rule in rules.values() if rule.judges_conversations]
         self._workers = config.capture.workers
         return self._record(ended)
+
+    @property
+    def dropped_tallies(self) -> int:
+        return self._attacks.dropped_tallies
 
     def summary_plan(self) -> SummaryPlan:
         rules = [rule for rule in self._rules.values() if rule.reads_seconds]
@@ -108,16 +108,12 @@ class AlertEngine:
 
     def check_conversations(self, summary: ConversationSummary) -> list[Alert]:
         """Returns the alerts that begin or end."""
-        floods = [recent_flood(suspect, summary.view) for suspect in summary.suspects]
         span_ns = summary.start_ns, summary.end_ns
-        findings = self._findings(floods, summary.scans, summary.end_ns, {})
-        return self._record(
-            [
-                alert
-                for rule in self._attacks.rules
-                for alert in self._check_findings(rule, findings, span_ns, SECOND_NS)
-            ]
-        )
+        changes = self._end_old_attacks(summary.start_ns, SECOND_NS)
+        findings = self._attacks.of_second(summary)
+        for rule in self._attacks.rules:
+            changes += self._check_findings(rule, findings, span_ns, SECOND_NS)
+        return self._record(changes)
 
     def check_window(self, window: Window, *, is_everything: bool = True) -> list[Alert]:
         """Returns the alerts that begin or end, and gives the window all such since the last one.
@@ -216,12 +212,12 @@ class AlertEngine:
 
     def _window_changes(self, window: Window, vantage: Vantage) -> list[Alert]:
         span_ns, traffic = (window.start_ns, window.end_ns), explain.WindowTraffic(window)
-        changes: list[Alert] = []
-        findings = self._window_findings(window) if self._attacks.rules else []
+        period_ns = SECOND_NS if self._by_second else window.end_ns - window.start_ns
+        changes = [] if self._by_second else self._end_old_attacks(window.start_ns, period_ns)
+        findings = self._attacks.thin_floods_of(window) if self._by_second else self._attacks.of_window(window)
         knows_attacks = self._by_second or window.monitors.unanswered_conversations.knows_attacks
         for rule in self._rules.values():
             if rule.judges_conversations and (knows_attacks or rule.settings.figure == HOST_FLOOD_FIGURE):
-                period_ns = SECOND_NS if self._by_second else window.end_ns - window.start_ns
                 changes += self._check_findings(rule, findings, span_ns, period_ns, traffic.describe)
             elif rule.settings.kind.per_second and self._by_second:
                 changes += self._let_time_pass(rule, window.end_ns // SECOND_NS * SECOND_NS, SECOND_NS, ())
@@ -232,37 +228,10 @@ class AlertEngine:
                 changes += self._check(rule, found, span_ns, traffic.describe, seen, by_key=True, window=window)
         return changes
 
-    def _window_findings(self, window: Window) -> list[Finding]:
-        """A sensor's own seconds have shown all but the floods that are spread too thinly to show in a few."""
-        monitors = (each.unanswered_conversations for each in (window.monitors, *(s.monitors for s in window.subsets)))
-        if not (monitor := next((monitor for monitor in monitors if monitor.knows_attacks), None)):
-            return []
-        sensors = (
-            {} if self._by_second or window.origin else {sensor_tag(each.sensor): each.sensor for each in window.parts}
-        )
-        floods = list(window_floods(monitor.flood_counts(), sensors))
-        if self._by_second:
-            findings = self._attacks.of_floods(flood for flood in floods if flood.victim.bits < 128)
-            incidents = ((finding, finding.rule.incidents.get(finding.key)) for finding in findings)
-            return [
-                finding
-                for finding, known in incidents
-                if not known or known.last_true_ns <= window.start_ns + _SETTLING_NS
-            ]
-        counts = None
-        if not self._scans_added_ns[0] < window.start_ns < self._scans_added_ns[1]:  # or probes would count twice
-            counts, self._scans_added_ns = monitor.scan_counts(), (window.start_ns, window.end_ns)
-        return self._findings(floods, [counts] if counts else [], window.end_ns, sensors)
-
-    def _findings(
-        self, floods: list[Flood], probes: list[ScanCounts], now_ns: int, sensors: Mapping[int, str]
-    ) -> list[Finding]:
-        attacks = self._attacks
-        findings = attacks.of_floods(floods)
-        if probes and (scans := attacks.ledger.add(probes, now_ns, attacks.least_probes, sensors)):
-            victims = [place for finding in findings if (place := finding.breach.reading.destination)]
-            findings += attacks.of_scans(scans, [*victims, *attacks.victims()])
-        return findings
+    def _end_old_attacks(self, now_ns: int, period_ns: int) -> list[Alert]:
+        """What was passed over was not true. This comes first, or a new attack would be taken for an old one."""
+        rules = (rule for rule in self._attacks.rules if rule.incidents or rule.is_resuming)
+        return [alert for rule in rules for alert in self._let_time_pass(rule, now_ns, period_ns, ())]
 
     def _check_findings(
         self,
@@ -275,9 +244,6 @@ class AlertEngine:
         gate, end_ns = self._rules.get(rule.settings.only_if or ""), span_ns[1]
         own = {finding.key: finding for finding in findings if finding.rule is rule and (not gate or gate.firing)}
         if rule.incidents or rule.is_resuming:
-            yield from self._let_time_pass(
-                rule, end_ns - period_ns, period_ns, () if span_ns[0] == end_ns - period_ns else own
-            )
             yield from self._let_time_pass(rule, end_ns, period_ns, own)
         breaches = {key: finding.breach for key, finding in own.items()}
         yield from self._note_breaches(rule, breaches, span_ns, describe, lambda alert: own[alert.key].complete(alert))

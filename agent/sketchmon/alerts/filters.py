@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from sketchmon.alerts.filter_clauses import Clause, PortTest
 from sketchmon.alerts.filter_syntax import bpf_text, flowspec_text, nftables_text
-from sketchmon.alerts.vectors import ACK, FIN, ICMP, ICMPV6, RST, SYN, TCP, UDP, Vector, flag_mask
+from sketchmon.alerts.vectors import ACK, FIN, FIRST_EPHEMERAL_PORT, ICMP, ICMPV6, RST, SYN, TCP, UDP, Vector, flag_mask
 from sketchmon.flows.networks import Prefix
 from sketchmon.flows.packet_groups import Fragment, PacketGroups
 from sketchmon.monitors.monitor import Json
@@ -197,6 +197,8 @@ def _port_tests(
         own_ports, sums, counts = _sums_by(own.keys[field], harm)
         # A client's port is seen once or twice and never again. A service's is below 1024, or many use it.
         lasting = (sums >= _REAL_HARM) & ((own_ports < 1024) | (counts >= 8) | (sums >= 0.25))
+        if field == "src_port":  # the next client will have another
+            lasting &= own_ports < FIRST_EPHEMERAL_PORT
         largest = own_ports[lasting][np.argsort(-sums[lasting])][:_MOST_LISTED].tolist()
         if needed := sorted(port for port in largest if _share(rows, rows.keys[field] == port) <= _MISSED / 2):
             tests.append({f"{field}s": PortTest(tuple(needed), negated=True)})

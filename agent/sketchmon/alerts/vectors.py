@@ -31,7 +31,7 @@ _MOST_WITH_REFLECTION = 16
 _MOST_KINDS = 4  # a flood with more TCP flag combinations or ICMP types than this picks them at random
 _LEAST_REFLECTORS = 3
 _MOST_LATER_FRAGMENTS = 53  # that follow one first fragment: 64 KiB in IPv6's smallest packets
-_FIRST_EPHEMERAL_PORT = 32768
+FIRST_EPHEMERAL_PORT = 32768
 _VARIES = -1
 
 _REFLECTED_SERVICES = {
@@ -263,7 +263,7 @@ def _is_service_port(rows: _FloodRows, members: NDArray[np.bool_], port: int) ->
     if rows.senders is not None:
         return len(set(rows.senders[members].tolist())) >= _LEAST_REFLECTORS
     # Without addresses, a high port that sends to a single port is more likely one socket.
-    return port < _FIRST_EPHEMERAL_PORT or _fixed_port(rows.dst_ports[members], rows.shares[members]) is None
+    return port < FIRST_EPHEMERAL_PORT or _fixed_port(rows.dst_ports[members], rows.shares[members]) is None
 
 
 def _describe(rows: _FloodRows, members: NDArray[np.bool_], kind: Vector) -> Vector:

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 ALERTS_FIRED = Metric("sketchmon_alerts_fired_total", "Alerts that began.")
 ALERT_OVERFLOW = Metric("sketchmon_alert_overflow_total", "Checks of a key that broke a rule but found no room.")
+TALLIES_DROPPED = Metric("sketchmon_probe_tallies_dropped_total", "The smallest tallies of probes, dropped for room.")
 
 
 class Publisher:
@@ -63,6 +64,10 @@ class Publisher:
     def overflow(self) -> int:
         return self.engine.overflow
 
+    @property
+    def dropped_tallies(self) -> int:
+        return self.engine.dropped_tallies
+
     def take_second(self, summary: SecondSummary | ConversationSummary) -> None:
         if isinstance(summary, SecondSummary):
             self.announce(self.engine.check_second(summary))
@@ -95,6 +100,7 @@ class Publisher:
         for rule, count in self._fired.items():
             yield ALERTS_FIRED(count, rule=rule)
         yield ALERT_OVERFLOW(self.overflow)
+        yield TALLIES_DROPPED(self.dropped_tallies)
 
 
 def no_alerts(config: Config) -> dict[str, int]:
