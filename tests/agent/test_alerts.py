@@ -70,6 +70,7 @@ def test_the_demo_has_one_alert_for_each_incident_and_none_for_the_download():
     flood = alerts[2].report()
     assert flood["summary"] == "to 10.0.0.80: SYN flood, peak 1,500 packets a second, 720.0 kbit/s"
     assert flood["window"] == {"start": "2026-01-01T00:03:21Z", "end": "2026-01-01T00:03:22Z"}
+    assert alerts[0].traffic["shares"]["dst_port"] == {"tcp/22": 1.0}
     assert flood["traffic"]["shares"]["dst_port"] == {"tcp/443": 1.0}
     assert alerts[0].traffic["src_ip"]["packets"]["value"] == 1500
 

@@ -83,7 +83,9 @@ def test_live_and_replay_give_the_same_figures(hosts, tmp_path):
     ]
     path = tmp_path / "wire.pcap"
     command = tools.tool("tcpdump"), "-ni", INTERFACE, "-c", str(len(frames)), "-w", "-", "--time-stamp-precision=nano"
-    config, live = live_config(LONG, {"filter": "not port 3", "sampling_rate": 4, "workers": 2}), []
+    capture, live = {"filter": "not port 3", "sampling_rate": 4, "workers": 2}, []
+    # These SYNs are a flood, which a replay resolves by the end of its window, and a capture that is stopped does not.
+    config = live_config(LONG, capture, alerts={"rules": {"SynFlood": {"enabled": False}}})
     with path.open("wb") as file, Agent(config, on_window=live.append).start():
         tcpdump = receiver.popen(*command, stdout=file, stderr=subprocess.PIPE)
         assert b"listening" in tcpdump.stderr.readline()

@@ -37,6 +37,11 @@ def part(*arguments, **options):
     return snapshot.encode(window_of(*arguments, **options))
 
 
+def calm(sensor, minute):
+    """Ten packets that are no probes. Ten more hosts a minute would be enough to keep a scan going."""
+    return part(sensor, minute, first="239.0.0.1")
+
+
 @functools.cache
 def _light_window(hosts_probed):
     return snapshot.encode(window_of("any", count=hosts_probed))

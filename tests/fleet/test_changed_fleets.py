@@ -31,8 +31,9 @@ def test_one_sensor_changes_and_then_the_collector(tmp_path, change):
             (20, False, False),
             (20, True, False),
         ]
+        wait_until(lambda: collector.metric("sketchmon_window_unanswered"), "the gauges of the second window")
         mismatches = [collector.metric("sketchmon_collector_sensor_mismatch", f'sensor="{name}"') for name in "ab"]
-        assert (mismatches, collector.metric("sketchmon_window_unanswered") > 0) == ([0, 1], True)
+        assert mismatches == [0, 1]
     with collecting(tmp_path, top=change) as collector:
         assert collector.windows() == before
         collector.store(part("a", 2, **change), part("b", 2, **change))

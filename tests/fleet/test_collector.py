@@ -9,16 +9,17 @@ from sketchmon.collector import alerting
 from sketchmon.errors import ConfigError, SnapshotError
 from sketchmon.snapshots import snapshot
 from sketchmon.web.history import Entry
-from tests.fleet.support import SCANNER, collecting, merged, part, window_of
+from tests.fleet.support import SCANNER, calm, collecting, merged, part, window_of
 from tests.servers import wait_until
 from tests.tools import tool
 from tests.traffic import ROOT, START, reports
 
 SCAN = [("HostScan", SCANNER)]
+ALL_FOUR = {"alerts": {"rules": {"HostScan": {"above": 200, "keep_firing_for": "30s"}}}}
 
 
 def quarter(sensor, minute=0):
-    """Of a scan that passes the threshold of 200 hosts only with all four."""
+    """Of a scan that passes the threshold of ALL_FOUR only with all four."""
     return part(f"edge-{sensor}", minute, 60, f"10.{sensor}.0.0")
 
 
@@ -29,7 +30,7 @@ def listen_to(collector):
 
 
 def test_a_window_closes_when_all_listed_sensors_have_reported(tmp_path):
-    with collecting(tmp_path, sensors=[f"edge-{n}" for n in range(4)], grace="1h") as collector:
+    with collecting(tmp_path, sensors=[f"edge-{n}" for n in range(4)], grace="1h", top=ALL_FOUR) as collector:
         heard = listen_to(collector)
         collector.store(*map(quarter, range(3)))
         (window,) = collector.windows()
@@ -45,7 +46,7 @@ def test_a_window_closes_when_all_listed_sensors_have_reported(tmp_path):
 
 
 def test_late_snapshots_raise_new_alerts_and_repeat_none(tmp_path, monkeypatch):
-    with collecting(tmp_path) as collector:
+    with collecting(tmp_path, top=ALL_FOUR) as collector:
         heard = listen_to(collector)
         for sensor in range(5):  # each sends its whole backlog after the windows have closed
             results = collector.store(quarter(sensor, 1), quarter(sensor, 0))
@@ -58,7 +59,7 @@ def test_late_snapshots_raise_new_alerts_and_repeat_none(tmp_path, monkeypatch):
 
         collector.store(part("edge-0", 2, 300))  # the scan goes on, and then stops
         collector.settle()
-        collector.store(part("edge-0", 3))
+        collector.store(calm("edge-0", 3))
         collector.settle()
         assert [alert.state for alert in heard] == ["firing", "resolved"]
         assert collector.windows(last=1)[0]["missing_sensors"] == ["edge-1", "edge-2", "edge-3", "edge-4"]

@@ -8,7 +8,17 @@ from contextlib import closing
 
 from sketchmon.fleet.sender import Sender
 from sketchmon.snapshots.merging import merge_snapshots
-from tests.fleet.support import SCANNER, SMALL, collecting, collector_process, configured, part, running, window_of
+from tests.fleet.support import (
+    SCANNER,
+    SMALL,
+    calm,
+    collecting,
+    collector_process,
+    configured,
+    part,
+    running,
+    window_of,
+)
 from tests.receivers import Webhook
 from tests.servers import PATIENCE_S, free_address, wait_until
 from tests.traffic import ROOT, reports, sketchmon
@@ -83,11 +93,11 @@ def test_killing_the_agent_again_and_again_loses_no_spooled_window(tmp_path):
 def test_a_restart_sends_no_alert_again_and_still_ends_it(tmp_path):
     with Webhook() as receiver:
         top = {"alerts": {"webhooks": {"test": {"url": receiver.url}}}}
-        for minute, count in enumerate((300, 300, 10)):
+        for minute, count in enumerate((300, 300, 0, 0)):  # it keeps firing for 90 s
             with collecting(tmp_path, top=top) as collector:
-                collector.store(part("a", minute, count))
+                collector.store(part("a", minute, count) if count else calm("a", minute))
                 collector.settle()
-                assert collector.metric("sketchmon_alert") == (count == 300)
+                assert collector.metric("sketchmon_alert") == (minute < 3)
         assert [body["state"] for body in receiver.accepted] == ["firing", "resolved"]
 
 

@@ -16,6 +16,7 @@ from sketchmon.config.rules import FLOOD_RULES, HOST_FLOOD_FIGURE, SCAN_RULES
 from sketchmon.config.window import SECOND_NS
 from sketchmon.flows.conversations import RECENT_SECONDS
 from sketchmon.flows.networks import Prefix
+from sketchmon.flows.text import protocol_text
 from sketchmon.monitors.readings import Reading
 from sketchmon.monitors.scan_counts import ScanCounts
 from sketchmon.monitors.suspects import MAX_VICTIMS, SYN_PRESSURE
@@ -173,7 +174,7 @@ class Attacks:
                 if (owner, key) != (rule, breach.reading.key):
                     breach = _as_before(owner, key)
                 if breach:
-                    found[scan.source] = Finding(owner, key, breach, partial(_with_sensors, scan.sensors))
+                    found[scan.source] = Finding(owner, key, breach, partial(_described_scan, scan))
         return list(found.values())
 
     def _named(self, names: tuple[str, ...]) -> list[Rule]:
@@ -223,5 +224,18 @@ def _scan_breach(rule: Rule, scan: Scan) -> Breach | None:
     return rule.condition.breaches([Reading(key, scan.failed, scan.source, host)], WHOLE, by_key=True).get(key)
 
 
-def _with_sensors(sensors: tuple[str, ...], alert: Alert) -> Alert:
-    return replace(alert, sensors=tuple(sorted({*alert.sensors, *sensors})))
+def _described_scan(scan: Scan, alert: Alert) -> Alert:
+    """Its `shares` name what all of the counted probes have in common."""
+    protocol = protocol_text(scan.protocol)
+    common = {
+        "src_ip": str(scan.source),
+        "dst_ip": str(scan.target) if scan.kind == "ports" else None,
+        "dst_port": f"{protocol}/{scan.port}" if scan.port else None,
+        "protocol": protocol,
+    }
+    return replace(
+        alert,
+        traffic={"shares": {part: {name: 1.0} for part, name in common.items() if name}} | alert.traffic,
+        evidence_ns=alert.evidence_ns or alert.window_ns[0] - RECENT_SECONDS * SECOND_NS,
+        sensors=tuple(sorted({*alert.sensors, *scan.sensors})),
+    )

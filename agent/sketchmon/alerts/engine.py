@@ -24,6 +24,7 @@ from sketchmon.windows.alert import Alert
 from sketchmon.windows.conversation_watch import ConversationSummary
 from sketchmon.windows.second_summaries import MAX_LAG_SECONDS, SecondSummary, SummaryPlan
 from sketchmon.windows.window import Window
+from streamsketch import Figure
 
 MAX_CHANGES = 10_000  # that one window carries
 _STEP_BACK = MAX_STEPS + 1  # checks; a sliding window starts up to MAX_STEPS before the last one ended
@@ -212,6 +213,7 @@ class AlertEngine:
 
     def _window_changes(self, window: Window, vantage: Vantage) -> list[Alert]:
         span_ns, traffic = (window.start_ns, window.end_ns), explain.WindowTraffic(window)
+        self._add_window_traffic(traffic)
         period_ns = SECOND_NS if self._by_second else window.end_ns - window.start_ns
         changes = [] if self._by_second else self._end_old_attacks(window.start_ns, period_ns)
         findings = self._attacks.thin_floods_of(window) if self._by_second else self._attacks.of_window(window)
@@ -232,6 +234,21 @@ class AlertEngine:
         """What was passed over was not true. This comes first, or a new attack would be taken for an old one."""
         rules = (rule for rule in self._attacks.rules if rule.incidents or rule.is_resuming)
         return [alert for rule in rules for alert in self._let_time_pass(rule, now_ns, period_ns, ())]
+
+    def _add_window_traffic(self, traffic: explain.WindowTraffic) -> None:
+        """An attack's alert begins before its window closes, and only now can it give its addresses' totals."""
+        rules = {rule.name: rule for rule in self._attacks.rules}
+        added: dict[tuple[str, str], Json] = {}  # for each incident that began in this window
+        for number, alert in enumerate(self._changes):
+            name = alert.rule, alert.key
+            if alert.rule in rules and alert.state == "firing":
+                reading = Reading(alert.key, Figure.exact(0), alert.source, alert.destination)
+                added[name] = traffic.describe(reading)
+            if name in added:
+                self._changes[number] = replace(alert, traffic=added[name] | alert.traffic)
+        for (rule_name, key), known in added.items():
+            if (incident := rules[rule_name].incidents.get(key)) and incident.alert:
+                incident.alert = replace(incident.alert, traffic=known | incident.alert.traffic)
 
     def _check_findings(
         self,

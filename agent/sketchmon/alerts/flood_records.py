@@ -9,6 +9,7 @@ from sketchmon.alerts.explain import shares_of
 from sketchmon.alerts.filters import filter_for
 from sketchmon.alerts.floods import Flood
 from sketchmon.alerts.vectors import Vector, find_vectors, vectors_from_sums
+from sketchmon.config.window import SECOND_NS
 from sketchmon.flows.conversation_packets import packets_sent, replies_received
 from sketchmon.flows.conversations import RECENT_SECONDS
 from sketchmon.flows.networks import Prefix
@@ -36,6 +37,9 @@ class FloodRecord:
     def described(self, alert: Alert, flood: Flood) -> Alert:
         """The alert, with all that is known once this second or window of its flood is added."""
         self._checks += 1
+        if flood.suspect and alert.evidence_ns is None:
+            earliest_ns = alert.window_ns[1] - RECENT_SECONDS * SECOND_NS
+            alert = replace(alert, evidence_ns=max(int(flood.suspect.hostile.opened_ns.min()), earliest_ns))
         measured = {"packets_per_second": round(flood.peak_packets), "bits_per_second": round(8 * flood.peak_bytes)}
         peak = {name: max(rate, (alert.peak or {}).get(name, 0)) for name, rate in measured.items()}
         if not (flood.suspect and alert.filter and self._checks > _FIRST_SECONDS and self._checks % _THEN_EVERY):

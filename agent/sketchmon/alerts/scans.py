@@ -17,7 +17,7 @@ MAX_TALLIES = 4096  # in each of the two periods
 _TIMES_THE_THRESHOLD = {Scope.HOSTS: 2.5, Scope.SERVICES: 6}
 # The share of a source's targets that must have failed. Its successes are remembered only from its first failure.
 _LEAST_FAILING = {Scope.HOSTS: 0.9, Scope.BLOCK: 0.6, Scope.PORTS: 0.6, Scope.SERVICES: 0.9}
-_LAYOUT = struct.Struct("<16s16sB3xI")  # of SCAN_KEY
+_LAYOUT = struct.Struct(">16s16sBBH4x")  # of SCAN_KEY
 
 Tally = tuple[float, float, float]  # failed, answered, and the variance of the first
 
@@ -29,6 +29,8 @@ class Scan(NamedTuple):
     failed: Figure
     sensors: tuple[str, ...]
     is_mixed: bool  # the figure counts each port of each host, so any other says better what the scan is
+    protocol: int
+    port: int  # zero if there are several, or the protocol has none
 
 
 class ScanLedger:
@@ -71,7 +73,7 @@ class ScanLedger:
         current, earlier = self._tallies[0][key], self._tallies[1].get(key, (0.0, 0.0, 0.0))
         if (failed := current[0] + earlier[0]) <= least:
             return
-        source, target, scope, _ = _LAYOUT.unpack(key)
+        source, target, scope, protocol, port = _LAYOUT.unpack(key)
         figure, answered = bounded(failed, current[2] + earlier[2]), current[1] + earlier[1]
         if scope not in _LEAST_FAILING or failed < _LEAST_FAILING[scope] * (failed + answered):
             return
@@ -79,7 +81,8 @@ class ScanLedger:
             return
         place = None if scope == Scope.HOSTS else _prefix(target, *((32, 128) if scope == Scope.PORTS else BLOCK_BITS))
         kind: Literal["hosts", "ports"] = "ports" if scope == Scope.PORTS else "hosts"
-        yield Scan(kind, _prefix(source, 32, 64), place, figure, tuple(sorted(sensors - {""})), scope == Scope.SERVICES)
+        names = tuple(sorted(sensors - {""}))
+        yield Scan(kind, _prefix(source, 32, 64), place, figure, names, scope == Scope.SERVICES, protocol, port)
 
     def _age(self, now_ns: int) -> None:
         self._renewed_ns = now_ns if self._renewed_ns is None else self._renewed_ns

@@ -134,7 +134,7 @@ class AlertPcaps:
         failure = None
         for recording in behind:
             alert, is_new = recording.alert, not recording.size
-            wanted = (numbers >= recording.next_block) & (frames.times_ns >= alert.window_ns[0])
+            wanted = (numbers >= recording.next_block) & (frames.times_ns >= (alert.evidence_ns or alert.window_ns[0]))
             for side, place in (("src_ip", alert.source), ("dst_ip", alert.destination)):
                 if place:
                     first_address, last_address = (np.array(edge.to_bytes(16), "S16") for edge in _edges(*place))

@@ -26,6 +26,7 @@ class Alert:
     started_ns: int
     resolved_ns: int | None = None
     window_ns: tuple[int, int]  # the start and end of what that check looked at
+    evidence_ns: int | None = None  # when the packets behind it began, if it took until a later second to judge them
     traffic: Json = field(default_factory=dict)  # what is known of the packets behind it
     explained_by: tuple[str, ...] = ()  # other rules that were firing as it began; it is then not sent out
     sensors: tuple[str, ...] = ()  # in a merged window, those whose traffic it is about
