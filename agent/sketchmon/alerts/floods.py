@@ -12,8 +12,8 @@ from sketchmon.alerts.vectors import PacketSum
 from sketchmon.config.window import SECOND_NS
 from sketchmon.flows.conversations import RECENT_SECONDS, Conversations, Kind
 from sketchmon.flows.networks import Prefix
-from sketchmon.monitors.flood_counts import RIPE, FloodCount, Part, sampled_sum
-from sketchmon.monitors.flood_signs import HANDSHAKE_NS, PROBE_BYTES, View
+from sketchmon.monitors.flood_counts import RIPE, FloodCount, FloodPart, sampled_sum
+from sketchmon.monitors.flood_signs import HANDSHAKE_NS, PROBE_BYTES, SensorView
 from sketchmon.monitors.suspects import MAX_VICTIMS, Suspect
 from streamsketch import Figure
 from streamsketch.core.intervals import DEVIATIONS
@@ -43,7 +43,7 @@ class Flood:
     syn_share: float = 0  # of `packets`
 
 
-def recent_flood(suspect: Suspect, view: View) -> Flood:
+def recent_flood(suspect: Suspect, view: SensorView) -> Flood:
     hostile, victim, rate = suspect.hostile, suspect.victim, view.sampling_rate
     by_second = hostile.recent.astype(np.float64)
     rates, octets = hostile.weights @ by_second, (hostile.weights * hostile.sizes) @ by_second
@@ -58,7 +58,7 @@ def recent_flood(suspect: Suspect, view: View) -> Flood:
     return Flood(victim, packets, handshakes, spread, *peak, suspect, sampling_rate=rate, syn_share=float(syn_share))
 
 
-def _handshakes(hostile: Conversations, view: View) -> Figure:
+def _handshakes(hostile: Conversations, view: SensorView) -> Figure:
     """Those that began in the latest second that has had time to complete them."""
     is_syn, end_ns = hostile.kinds == Kind.SYN, view.ripe_ns + SECOND_NS
     # Forged SYNs that all have the same ports are one conversation.
@@ -101,7 +101,7 @@ def window_floods(counts: Iterable[FloodCount], sensors: Mapping[int, str]) -> I
     for count in counts:
         by_victim[count[0].victim].append(count)
     weights = {
-        victim: sum(n for key, _, n in rows if key.part <= Part.SYN_SECOND) for victim, rows in by_victim.items()
+        victim: sum(n for key, _, n in rows if key.part <= FloodPart.SYN_SECOND) for victim, rows in by_victim.items()
     }
     floods: dict[Prefix, list[FloodCount]] = {}
     for victim in sorted(weights, key=lambda victim: (-weights[victim], victim))[: 8 * MAX_VICTIMS]:
@@ -118,13 +118,13 @@ def _summed_flood(victim: Prefix, counts: list[FloodCount], sensors: Mapping[int
     sums: list[PacketSum] = []
     seen_by = set()
     for key, octets, packets in counts:
-        if key.part <= Part.SYN_SECOND:
+        if key.part <= FloodPart.SYN_SECOND:
             seconds[key.number][: key.part + 1] += packets, packets * (2.0**key.level - 1), octets
-        elif key.part == Part.SENSOR:
+        elif key.part == FloodPart.SENSOR:
             seen_by.add(sensors.get(key.number, ""))
-        elif key.part <= Part.DST_PORT:
+        elif key.part <= FloodPart.DST_PORT:
             src_port, dst_port = (
-                key.number & 0xFFFF if key.part == part else None for part in (Part.SRC_PORT, Part.DST_PORT)
+                key.number & 0xFFFF if key.part == part else None for part in (FloodPart.SRC_PORT, FloodPart.DST_PORT)
             )
             sums.append((*key.headers, src_port, dst_port, packets))
     rates, handshakes = (max(bounded(*rows[kind, :2].tolist()) for rows in seconds.values()) for kind in (0, 1))

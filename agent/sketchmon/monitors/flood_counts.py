@@ -21,7 +21,7 @@ FLOOD_KEY_BYTES = _LAYOUT.size
 _MOST_HEADERS, _MOST_PORTS, _LEAST_PORT_SHARE = 8, 16, 0.01
 
 
-class Part(IntEnum):
+class FloodPart(IntEnum):
     """Which of a victim's hostile packets a key counts. These numbers are stored in snapshots."""
 
     SECOND = 0  # those of one second, other than SYNs
@@ -65,13 +65,13 @@ def flood_counts(
     """Of the ripe second, which is the one before `second`."""
     packets = hostile.recent[:, RIPE].astype(np.float64)
     is_syn = hostile.kinds == Kind.SYN
-    for part, rows in ((Part.SECOND, ~is_syn), (Part.SYN_SECOND, is_syn)):
+    for part, rows in ((FloodPart.SECOND, ~is_syn), (FloodPart.SYN_SECOND, is_syn)):
         total, variance = sampled_sum(hostile.weights, packets * rows, sampling_rate)
         if total:
             octets = float((hostile.weights * packets * rows) @ hostile.sizes)
             yield FloodKey(victim, part, max(second - 1, 0), math.ceil(math.log2(1 + variance / total))), octets, total
     groups = packets_sent(hostile, hostile.weights * packets)
-    yield FloodKey(victim, Part.SENSOR, sensor), groups.bytes.sum(), groups.packets.sum()
+    yield FloodKey(victim, FloodPart.SENSOR, sensor), groups.bytes.sum(), groups.packets.sum()
     yield from _signatures(victim, groups)
 
 
@@ -84,11 +84,11 @@ def _signatures(victim: Prefix, groups: PacketGroups) -> Iterator[FloodCount]:
     for example, total in zip(examples[:_MOST_HEADERS], sums[:_MOST_HEADERS].tolist(), strict=True):
         rows = ids == ids[example]
         key, size = (
-            FloodKey(victim, Part.HEADERS, headers=tuple(headers[example].tolist())),
+            FloodKey(victim, FloodPart.HEADERS, headers=tuple(headers[example].tolist())),
             groups.bytes[rows].sum() / total,
         )
         yield key, size * total, total
-        for part, side in ((Part.SRC_PORT, "src_port"), (Part.DST_PORT, "dst_port")):
+        for part, side in ((FloodPart.SRC_PORT, "src_port"), (FloodPart.DST_PORT, "dst_port")):
             for port, packets in _shared_ports(keys[side][rows & has_ports], groups.packets[rows & has_ports]):
                 yield key._replace(part=part, number=port), size * packets, packets
 

@@ -29,7 +29,7 @@ LARGE_BYTES = 400  # more than log lines and telemetry have
 AMPLIFIED_BYTES = 600  # more than ordinary answers to one question have
 
 
-class View(NamedTuple):
+class SensorView(NamedTuple):
     """What the sensor could see, and when."""
 
     sees_both: bool
@@ -48,7 +48,7 @@ def looks_like_an_answer(keys: NDArray[np.void]) -> Mask:
 class VictimTraffic:
     """The conversations that others began with a host or a prefix, and those that it began itself."""
 
-    def __init__(self, inbound: Conversations, outbound: Conversations, view: View, is_prefix: bool) -> None:
+    def __init__(self, inbound: Conversations, outbound: Conversations, view: SensorView, is_prefix: bool) -> None:
         self.inbound, self.outbound, self._view, self._is_prefix = inbound, outbound, view, is_prefix
         self._is_sampled = view.sampling_rate > 1
         self._unanswered = ~inbound.has(ANSWERED)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from sketchmon.config.window import SECOND_NS
 from sketchmon.flows.addresses import AddressColumn
 from sketchmon.flows.conversations import ANSWERED, Conversations, Kind
-from sketchmon.monitors.flood_signs import PROBE_BYTES, Mask, View, looks_like_an_answer
+from sketchmon.monitors.flood_signs import PROBE_BYTES, Mask, SensorView, looks_like_an_answer
 from streamsketch import KeyBatch
 from streamsketch.core.intervals import DEVIATIONS
 from streamsketch.core.keys import KeyType
@@ -68,7 +68,7 @@ class ProbeCounter:
         self._filled = 0
         self._renewed_ns: int | None = None
 
-    def count(self, judged: Conversations, of_floods: Mask, view: View) -> ScanCounts | None:
+    def count(self, judged: Conversations, of_floods: Mask, view: SensorView) -> ScanCounts | None:
         """The conversations that are `of_floods` are left out, since a flood's sources are not scanning."""
         failed, answered = _outcomes(judged, view)
         failed &= ~of_floods
@@ -114,7 +114,7 @@ def _cells_of(ids: NDArray[np.uint64]) -> NDArray[np.intp]:
     return ((ids ^ ids >> np.uint64(31)) * _MIX >> np.uint64(65 - _MEMORY_CELLS.bit_length())).astype(np.intp)
 
 
-def _outcomes(judged: Conversations, view: View) -> tuple[Mask, Mask]:
+def _outcomes(judged: Conversations, view: SensorView) -> tuple[Mask, Mask]:
     """Which conversations were probes that failed, and which show that their source found what it wanted."""
     kinds, keys, answered = judged.kinds, judged.keys, judged.has(ANSWERED)
     is_small = judged.sizes < PROBE_BYTES

@@ -11,7 +11,7 @@ from sketchmon.config.window import SECOND_NS
 from sketchmon.flows.addresses import IPV4_BITS, AddressColumn, count_distinct, sums_by
 from sketchmon.flows.conversations import ANSWERED, REFUSED, Conversations, Kind
 from sketchmon.flows.networks import Prefix
-from sketchmon.monitors.flood_signs import VictimTraffic, View
+from sketchmon.monitors.flood_signs import SensorView, VictimTraffic
 
 NETWORK_BITS = 16, 32  # the widest prefix that one flood is spread over, in IPv4 and IPv6
 SYN_PRESSURE = 5  # a flood of SYNs has a threshold so many times lower than others; also in _conversations.pyx
@@ -55,7 +55,7 @@ class SuspectFinder:
     def __init__(self) -> None:
         self._cleared: dict[int, tuple[float, int]] = {}  # for a network, its pressure then, and until when
 
-    def find(self, sample: Conversations, least: float, view: View) -> list[Suspect]:
+    def find(self, sample: Conversations, least: float, view: SensorView) -> list[Suspect]:
         """Looks at the networks with the most pressure first, and at no host or prefix with under `least`."""
         self._cleared = {network: entry for network, entry in self._cleared.items() if view.ripe_ns < entry[1]}
         pressure = pressure_of(sample)
@@ -95,7 +95,7 @@ class SuspectFinder:
         return found
 
 
-def _clues(sample: Conversations, view: View) -> NDArray[np.float64]:
+def _clues(sample: Conversations, view: SensorView) -> NDArray[np.float64]:
     """A single stream of UDP, ACKs or a tunnel is never a flood, however heavy. One of SYNs or pings may be."""
     is_stream = (
         (sample.kinds == Kind.UDP) | (sample.kinds == Kind.OTHER) | ((sample.kinds == Kind.ACK) & ~sample.has(REFUSED))
@@ -103,7 +103,7 @@ def _clues(sample: Conversations, view: View) -> NDArray[np.float64]:
     return np.where(is_stream, 1, sample.packets / view.sampling_rate)
 
 
-def _examined(victim: Prefix, sample: Conversations, view: View) -> Suspect | None:
+def _examined(victim: Prefix, sample: Conversations, view: SensorView) -> Suspect | None:
     inbound, outbound = (sample[side.within(victim)] for side in (sample.destinations, sample.sources))
     traffic = VictimTraffic(inbound, outbound, view, is_prefix=victim.bits < 128)
     if not (is_hostile := traffic.hostile()).any():

@@ -14,7 +14,7 @@ from sketchmon.flows.directions import Directions, DirectionVote
 from sketchmon.flows.networks import Prefix
 from sketchmon.flows.updates import FlowUpdates
 from sketchmon.monitors.flood_counts import RIPE, flood_counts
-from sketchmon.monitors.flood_signs import View
+from sketchmon.monitors.flood_signs import SensorView
 from sketchmon.monitors.scan_counts import ProbeCounter, ScanCounts
 from sketchmon.monitors.suspects import Suspect, SuspectFinder, pressure_of
 from sketchmon.monitors.unanswered_conversations import UnansweredMonitor, sensor_tag
@@ -35,7 +35,7 @@ class ConversationSummary:
     """What the flood and scan rules need at the end of one second. Most seconds have nothing to tell."""
 
     second: int
-    view: View
+    view: SensorView
     suspects: list[Suspect] = field(default_factory=list)  # those that may be enough for a rule
     scans: list[ScanCounts] = field(default_factory=list)
     partial: bool = False
@@ -153,9 +153,9 @@ class ConversationWatch:
     def _now_ns(self) -> int:
         return 0 if self._second is None else max(self._tracker.table.clock_ns, self._second * SECOND_NS)
 
-    def _view(self, second: int) -> View:
+    def _view(self, second: int) -> SensorView:
         new_ns, sees_both = (second + 1 - RECENT_SECONDS) * SECOND_NS, self.directions == "both"
-        return View(sees_both, self.config.capture.sampling_rate, self._started_ns, new_ns, second * SECOND_NS)
+        return SensorView(sees_both, self.config.capture.sampling_rate, self._started_ns, new_ns, second * SECOND_NS)
 
     def _follow(self, updates: FlowUpdates, begin: int, end: int) -> None:
         if self._second is not None and begin < end:
@@ -229,7 +229,7 @@ class ConversationWatch:
         self._tracker.table.sees_both = self.directions == "both"
         return judged
 
-    def _take(self, judged: Conversations, view: View) -> None:
+    def _take(self, judged: Conversations, view: SensorView) -> None:
         monitor = self._open_monitor()
         if monitor and view.sampling_rate == 1:  # in a sample of the packets, hardly any answer is seen
             monitor.add(judged[~judged.has(ANSWERED)], 1)
