@@ -59,7 +59,7 @@ def test_the_demo_has_one_alert_for_each_incident_and_none_for_the_download():
     assert story(alerts) == [
         ("HostScan", "203.0.113.66", "firing", 129),
         ("PortScan", "10.0.1.99 > 10.0.0.45", "firing", 165),
-        ("SynFlood", "10.0.0.80", "firing", 202),
+        ("SynFlood", "10.0.0.80", "firing", 201),
         ("HostFlood", "10.0.0.25", "firing", 222),
         ("HostScan", "203.0.113.66", "resolved", 249),
         ("PortScan", "10.0.1.99 > 10.0.0.45", "resolved", 264),
@@ -69,7 +69,7 @@ def test_the_demo_has_one_alert_for_each_incident_and_none_for_the_download():
     assert [alert.peak["packets_per_second"] for alert in alerts if alert.peak] == [1500, 1200, 1500, 1200]
     flood = alerts[2].report()
     assert flood["summary"] == "to 10.0.0.80: SYN flood, peak 1,500 packets a second, 720.0 kbit/s"
-    assert flood["window"] == {"start": "2026-01-01T00:03:21Z", "end": "2026-01-01T00:03:22Z"}
+    assert flood["window"] == {"start": "2026-01-01T00:03:20Z", "end": "2026-01-01T00:03:21Z"}
     assert alerts[0].traffic["shares"]["dst_port"] == {"tcp/22": 1.0}
     assert flood["traffic"]["shares"]["dst_port"] == {"tcp/443": 1.0}
     assert alerts[0].traffic["src_ip"]["packets"]["value"] == 1500

@@ -44,7 +44,7 @@ def calm(sensor, minute):
 
 @functools.cache
 def _light_window(hosts_probed):
-    return snapshot.encode(window_of("any", count=hosts_probed))
+    return part("any", count=hosts_probed) if hosts_probed else calm("any", 0)
 
 
 def counted(sensor, start, packets=100, length=60, hosts_probed=1, **quality):

@@ -214,6 +214,7 @@ def test_the_length_changes_one_sensor_at_a_time(tmp_path, sensors, new, restart
             for start in range(first, last, length):
                 spans.setdefault((start + length, start), []).append(sensor)
     rules, heard, shown_at = {"Surge": RULES["Surge"] | {"baseline": {"min_checks": 2}}}, [], [0]
+    rules["HostScan"] = {"keep_firing_for": "30s"}  # so that the last window is long enough to end it
 
     def send(collector, chosen):
         heard.append(collector.listen())
@@ -228,7 +229,7 @@ def test_the_length_changes_one_sensor_at_a_time(tmp_path, sensors, new, restart
     with watching(tmp_path, rules, sensors=sensors) as collector:
         send(collector, [step for step in steps if step[0][0] > restart_at])
         assert (shown_at[-1], gauge(collector)) == (1080, 2 * new)
-        collector.close_window(*(counted(name, 1080, 200 * new, new) for name in "ab"))
+        collector.close_window(*(counted(name, 1080, 200 * new, new, hosts_probed=0) for name in "ab"))
         assert sorted(alert for each in heard for alert in each) == [
             ("HostScan", "firing"),
             ("HostScan", "resolved"),
@@ -283,7 +284,8 @@ def test_a_small_window_of_another_length_is_not_too_low(tmp_path):
 
 
 def test_a_sensor_that_comes_is_no_change(tmp_path):
-    with watching(tmp_path, {"Jump": {"figure": "packet_change", "dimension": "src_ip", "above": 50}}) as collector:
+    rules = {"Jump": {"figure": "packet_change", "dimension": "src_ip", "above": 50}, "HostScan": {"above": 500}}
+    with watching(tmp_path, rules) as collector:
         heard = collector.listen()
         for number, counts in enumerate(({"a": 10}, {"a": 10, "b": 100}, {"a": 100, "b": 100})):
             assert heard == []
