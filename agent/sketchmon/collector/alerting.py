@@ -46,11 +46,15 @@ class FleetPublisher(Publisher):
         super().__init__(config, by_second=False)
         self.tracks = Tracks(config)
         self._held: dict[Identity, tuple[Alert, float]] = {}
-        self._overflow = 0  # of all tracks, also those that are gone
+        self._overflow = self._dropped_tallies = 0  # of all tracks, also those that are gone
 
     @property
     def overflow(self) -> int:
         return self._overflow
+
+    @property
+    def dropped_tallies(self) -> int:
+        return self._dropped_tallies
 
     @property
     def tracked_alerts(self) -> dict[Identity, Alert]:
@@ -151,10 +155,11 @@ class FleetPublisher(Publisher):
     def _follow(self, track: WindowTrack, closed: Window, *, is_shown: bool) -> list[Alert]:
         changes = []
         for window in track.follow(closed):
-            overflow = track.engine.overflow
+            overflow, dropped = track.engine.overflow, track.engine.dropped_tallies
             # Beside the fleet's main track, a low figure says only that the other sensors are elsewhere.
             changes += track.engine.check_window(window, is_everything=is_shown)
             self._overflow += track.engine.overflow - overflow
+            self._dropped_tallies += track.engine.dropped_tallies - dropped
             if self.state and is_shown:
                 self.state.post(window)
             elif self.state:

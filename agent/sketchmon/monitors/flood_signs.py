@@ -82,8 +82,7 @@ class VictimTraffic:
             case Kind.ACK:
                 return self._acks(rows)
             case Kind.OTHER:  # a tunnel is one long conversation
-                is_crowd = self._sees_both and self._count_sources(rows) >= MANY_SOURCES
-                return rows if is_crowd and self._is_failing(rows, any_age=True) else self._single_bursts(rows)
+                return self._other_protocols(rows)
             case Kind.SYN if self._are_returning_clients(rows):
                 return rows & False
             case Kind.SYN_ACK | Kind.RST if not self._sees_both and self._count_sources(rows) < SOME_SOURCES:
@@ -93,6 +92,13 @@ class VictimTraffic:
         if self._is_sampled:
             return rows & self._outweighs_connections(kind, rows)
         return rows & self._is_failing(rows)
+
+    def _other_protocols(self, rows: Mask) -> Mask:
+        if self._sees_both and self._count_sources(rows) >= MANY_SOURCES and self._is_failing(rows, any_age=True):
+            return rows
+        if (single := self._single_bursts(rows)).any() and self._is_sampled:  # some senders are sampled again
+            return rows & (self.inbound.packets <= 4 * self._view.sampling_rate)
+        return single
 
     def _acks(self, rows: Mask) -> Mask:
         inbound = self.inbound
@@ -111,9 +117,7 @@ class VictimTraffic:
             sent, received = self._sent(Kind.UDP), inbound.all_packets[inbound.kinds == Kind.UDP].sum()
             if _ACKNOWLEDGED * sent > received:
                 return self._udp_signatures(self._from_unasked_ports(rows))
-            is_large = self._sizes(rows)[0] >= LARGE_BYTES
-            is_forged = self._count_sources(rows) >= 0.97 * np.count_nonzero(rows)
-            if self._sent(*Kind) > 0 and self._never_recur(rows) and (is_large or is_forged):
+            if self._sent(*Kind) > 0 and self._never_recur(rows):
                 return rows
         elif self._sees_both and not self._has_answers_without_questions(Kind.UDP, rows):
             rows = rows & ~self._from_wanted_services(rows)
