@@ -56,6 +56,11 @@ def few_reflectors(site):
 
 
 @scene()
+def few_reflectors_to_one_port(site):
+    site.flood(reflected(site, 5000, 40, 11211, 1442, after=1).but(dport=80), COMPLETE | INBOUND, (UDP, 11211))
+
+
+@scene()
 def reflection_to_one_port(site):
     """Each reflector is one long conversation, so few conversations are new after the first second."""
     flood = site.flood(reflected(site, 4000, 2500, 123, 482).but(dport=80), BY_SIGNATURE, (UDP, 123))

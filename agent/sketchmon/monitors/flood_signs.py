@@ -190,7 +190,9 @@ class VictimTraffic:
         keys, found = self.inbound.keys, rows & False
         for port_rows, sources in self._shared_source_ports(rows & (keys["src_port"] != keys["dst_port"])):
             is_well_known = keys["src_port"][port_rows.argmax()] < 1024
-            is_crowd = sources >= (SOME_SOURCES if is_well_known else MANY_SOURCES)
+            is_crowd = sources >= MANY_SOURCES or (
+                sources >= SOME_SOURCES and (is_well_known or self._is_salvo(port_rows))
+            )
             if (
                 is_crowd
                 and self._is_failing(port_rows, any_age=True)
@@ -198,6 +200,13 @@ class VictimTraffic:
             ):
                 found |= port_rows
         return found
+
+    def _is_salvo(self, rows: Mask) -> bool:
+        """Large packets to one port, from senders that all began at once. Cameras each have a port of their own."""
+        opened_ns = self.inbound.opened_ns[rows]
+        together = np.abs(opened_ns - np.sort(opened_ns)[len(opened_ns) // 2]) < SECOND_NS
+        together &= opened_ns >= self._view.started_ns + STARTING_NS
+        return bool(together.mean() >= MOSTLY and self._sizes(rows)[0] >= AMPLIFIED_BYTES and self._has_one_port(rows))
 
     def _shared_source_ports(self, rows: Mask) -> list[tuple[Mask, int]]:
         """For each of the commonest source ports, its rows, and how many sources were seen to use it."""
