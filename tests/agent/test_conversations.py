@@ -77,6 +77,14 @@ def test_a_late_answer_takes_its_conversation_back_when_windows_are_merged():
     assert unanswered(Window.merge(first, second)) == {SERVER: 15}
 
 
+@pytest.mark.parametrize("model", ["insertion", "turnstile"])
+def test_the_counts_of_1024_addresses_are_exact(model):
+    syns = tcp(hosts("11.0.0.0", 1024), VICTIM, spread(0, 50, 1024), SYN)
+    (window,) = windows_of(syns, config=f"model: {model}")
+    rows = window.report(2000)["unanswered_conversations"]["src_ip"]
+    assert [(row["lower"], row["upper"]) for row in rows] == [(1, 1)] * 1024
+
+
 def test_the_bounds_hold_when_only_a_sample_is_followed():
     (window,) = windows_of(reflection(0, 10, rate=30_000))
     (row,) = window.report()["unanswered_conversations"]["dst_ip"]

@@ -71,6 +71,8 @@ def test_every_exact_figure_grows_with_the_weights_or_stays(model):
     assert numbers(large.pop("entropy")) == pytest.approx(numbers(small.pop("entropy")))
     distances = np.array(numbers(large.pop("distance")), float) / FACTOR
     assert distances == pytest.approx(numbers(small.pop("distance")), abs=1)
+    # One packet of a connection says nothing about the other direction, but many without a reply do.
+    assert (small.pop("directions"), large.pop("directions")) == ({"one": 0, "both": 0}, {"one": 1, "both": 0})
     assert large == small
 
 

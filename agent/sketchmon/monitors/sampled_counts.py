@@ -19,8 +19,10 @@ _LEAST_SAMPLED = 3  # a key with fewer sampled connections may be any one of a f
 class SampledCounts:
     """Keeps what is added apart from what is taken back, since not every kind of sketch can subtract."""
 
-    def __init__(self, store: SketchStore, monitor: str) -> None:
-        self._sketches = {name: heavy_sketch(store, f"{monitor}/{name}", EXACT_KEYS, SIDES[name]) for name in SIDES}
+    def __init__(self, store: SketchStore, monitor: str, capacity: int = EXACT_KEYS) -> None:
+        self._sketches = {
+            name: heavy_sketch(store, f"{monitor}/{name}", capacity, SIDES[name], least=capacity) for name in SIDES
+        }
         # How many connections each sampled one stood for, which the bounds depend on.
         self._strides = store.sketch(f"{monitor}/strides", WeightTable, capacity=64)
 

@@ -24,11 +24,13 @@ PairSketch: TypeAlias = "SpreaderSketch | TurnstileSpreader"
 _ENTROPY_ERROR_SCALE = 0.52
 
 
-def heavy_sketch(store: SketchStore, name: str, capacity: int, keys: Dimension | None) -> HeavySketch:
+def heavy_sketch(
+    store: SketchStore, name: str, capacity: int, keys: Dimension | None, least: int = EXACT_KEYS
+) -> HeavySketch:
     """With two columns of weights. Without a dimension, the keys are integers."""
     family = streamsketch.TurnstileHeavyHitters if store.is_linear else MisraGries
     key_size = {"key_bytes": keys.key_bytes} if keys else {}
-    return store.sketch(name, family, capacity=max(capacity, EXACT_KEYS), columns=2, **key_size)  # type: ignore[return-value]
+    return store.sketch(name, family, capacity=max(capacity, least), columns=2, **key_size)  # type: ignore[return-value]
 
 
 def distinct_sketch(store: SketchStore, name: str, error: float, keys: Dimension) -> DistinctSketch:

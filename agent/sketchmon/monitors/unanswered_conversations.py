@@ -57,7 +57,10 @@ class UnansweredMonitor(Monitor):
 
     def __init__(self, settings: UnansweredSettings, store: SketchStore, monitors: MonitorSet) -> None:
         self.dimensions = SIDES if settings.enabled else {}
-        self._counts = SampledCounts(store, NAME) if settings.enabled else None
+        # A turnstile sketch of half the capacity is still exact for EXACT_KEYS keys. With it, the fullest snapshot of
+        # default settings stays within a collector's limit.
+        capacity = EXACT_KEYS // 2 if store.is_linear else EXACT_KEYS
+        self._counts = SampledCounts(store, NAME, capacity) if settings.enabled else None
         self._directions = store.sketch(f"{NAME}/directions", WeightTable, capacity=64) if settings.enabled else None
         self._floods: MisraGries | None = None
         self._scans: MisraGries | None = None
