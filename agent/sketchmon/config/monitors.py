@@ -230,6 +230,13 @@ class MonitorSettings(Section, frozen=True, kw_only=True):
         values = {name: getattr(self, name) for name in self.__struct_fields__}
         return {name: value for name, value in values.items() if isinstance(value, MonitorSection)}
 
+    @property
+    def are_chosen_to_subtract(self) -> bool:
+        """Whether a linear monitor is on, and all that cannot subtract are off, conversations apart."""
+        linear = self.changes, self.loss, self.distance, self.certified, self.heavy_keys
+        others = self.top, self.distinct, self.entropy, self.spreaders, self.probes, self.half_open, self.prefixes
+        return any(each.enabled for each in linear) and not any(each.enabled for each in others)
+
     def check_dimensions(self, key_path: tuple[str | int, ...], names: tuple[str, ...]) -> None:
         known = (*BUILT_IN_DIMENSIONS, *self.custom_dimensions)
         for index, name in enumerate(names):

@@ -8,7 +8,7 @@ from sketchmon.config.alerts import AlertSettings
 from sketchmon.config.capture import CaptureSettings
 from sketchmon.config.convert import convert
 from sketchmon.config.fleet import FleetSettings
-from sketchmon.config.monitors import HalfOpenSettings, MonitorSettings, Name
+from sketchmon.config.monitors import HalfOpenSettings, MonitorSettings, Name, UnansweredSettings
 from sketchmon.config.names import NameSettings
 from sketchmon.config.outputs import PrometheusSettings, SnapshotSettings
 from sketchmon.config.values import Network, ParsedBy, Section, SettingError, parse_count, quote
@@ -69,10 +69,13 @@ class Config(Section, frozen=True, kw_only=True):
 
     @property
     def monitors_in_effect(self) -> MonitorSettings:
+        monitors = self.monitors
+        if monitors.are_chosen_to_subtract:  # as in release 0.1.0, which had no such monitor to turn off
+            monitors = msgspec.structs.replace(monitors, unanswered_conversations=UnansweredSettings(enabled=False))
         if self.capture.sampling_rate == 1:
-            return self.monitors
+            return monitors
         # A sampled SYN's own ACK is seldom sampled too, so every handshake would look half-open.
-        return msgspec.structs.replace(self.monitors, half_open=HalfOpenSettings(enabled=False))
+        return msgspec.structs.replace(monitors, half_open=HalfOpenSettings(enabled=False))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
