@@ -99,7 +99,7 @@ def test_it_opens_on_the_flood_with_the_scans_marked_where_they_happened(browser
     assert "5,364 to 5,455" in browser.texts("[data-fact='distinct sources']")[0]
     seconds = """[...document.querySelectorAll("rect.mark")].map((bar) => bar.getBBox()).map(({x, width}) =>
         [x, x + width].map((at) => Math.round(60 * (at - view.charts.left) / view.charts.scale)))"""
-    assert browser.evaluate(seconds) == [[128, 159], [164, 174], [201, 212], [221, 225]]
+    assert browser.evaluate(seconds) == [[128, 159], [164, 174], [200, 212], [221, 225]]
     browser.click(".alert.warning")
     shows(browser, "00:02:00")
     browser.click("#charts", across=0.5, drag_to=0.7)

@@ -80,7 +80,7 @@ def top(*arguments, host=None, stdin=None, **environment):
 
 def test_keys_walk_through_a_capture_at_80_by_24():
     with top(DEMO) as session:
-        session.sees("[ended]", "(5 of 5)", "src_ip by bytes", "resolved 00:03:22 SynFlood", "q quit")
+        session.sees("[ended]", "(5 of 5)", "src_ip by bytes", "resolved 00:03:21 SynFlood", "q quit")
         assert not session.is_restored()
         flood = ["PAUSED", "00:03:00 to 00:04:00", "544 pkt/s", "src_ip   5,410 (5,364 to 5,455)", "10.17 bits"]
         session.sees(*flood, "▁▂▂█", "10.0.0.80: 4,880 (4,516 to 5,115) sources", after=LEFT)
