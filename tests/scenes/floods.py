@@ -57,7 +57,7 @@ def few_reflectors(site):
 
 @scene()
 def few_reflectors_to_one_port(site):
-    site.flood(reflected(site, 5000, 40, 11211, 1442, after=1).but(dport=80), COMPLETE | INBOUND, (UDP, 11211))
+    site.flood(reflected(site, 5000, 40, 11211, 1442, after=1).but(dport=80), INBOUND | {"whole"}, (UDP, 11211))
 
 
 @scene()

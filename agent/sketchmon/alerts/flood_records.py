@@ -63,7 +63,7 @@ class FloodRecord:
     def _add_conversations(self, suspect: Suspect) -> list[Vector]:
         hostile, others = suspect.hostile, suspect.others
         # The latest second would bring in ordinary conversations whose answers are still on their way.
-        packets = hostile.recent[:, RIPE] if hostile.recent[:, RIPE].any() else hostile.recent[:, -1]
+        packets = hostile.recent[:, RIPE] if hostile.recent[:, RIPE].any() else hostile.recent.sum(axis=1)
         self._flood = self._with(self._flood, packets_sent(hostile, hostile.weights * packets), FLOOD_ROWS)
         sent = packets_sent(others, others.weights * others.recent.sum(axis=1))
         own = PacketGroups.join([sent, replies_received(suspect.outbound)])
