@@ -208,3 +208,9 @@ def test_a_flood_on_a_prefix_is_one_incident_whether_seconds_or_windows_show_it(
     carpet["dst_ip"] = hosts("198.18.9.0", 256)[np.arange(len(carpet["times_ns"])) * 37 % 256]
     alerts = last_words(windows_of(mixed(*background(0, 200), carpet), config=f"window: {{length: {window}}}"))
     assert [(alert.rule, alert.key) for alert in alerts] == [("PrefixFlood", "198.18.9.0/24")]
+
+
+def test_a_slow_scan_of_scattered_hosts_is_one_incident_for_as_long_as_it_goes_on():
+    probes = tcp(CLIENT, hosts("11.0.0.1", 1) + (np.arange(700) << 16), spread(0, 4200, 700), SYN)
+    windows = windows_of(probes, config="window: {length: 10m}")
+    assert [(alert.rule, alert.key) for alert in last_words(windows)] == [("HostScan", CLIENT)]

@@ -38,6 +38,7 @@ class ScanLedger:
         self.overflow = 0  # tallies that were dropped for want of room
         self._tallies: list[dict[bytes, Tally]] = [{}, {}]  # the current period's first
         self._renewed_ns: int | None = None
+        self._named: set[bytes] = set()  # the keys of the tallies that have been scans
 
     def add(self, batches: list[ScanCounts], now_ns: int, least: float, sensors: Mapping[int, str]) -> list[Scan]:
         """Returns the scans that have gone on in these batches, with over `least` failures in all, largest first."""
@@ -68,6 +69,7 @@ class ScanLedger:
     def forget(self, source: Prefix) -> None:
         address = source.address.to_bytes(16)
         self._tallies = [{key: n for key, n in period.items() if key[:16] != address} for period in self._tallies]
+        self._named = {key for key in self._named if key[:16] != address}
 
     def _judged(self, key: bytes, least: float, sensors: set[str]) -> Iterator[Scan]:
         current, earlier = self._tallies[0][key], self._tallies[1].get(key, (0.0, 0.0, 0.0))
@@ -77,8 +79,10 @@ class ScanLedger:
         figure, answered = bounded(failed, current[2] + earlier[2]), current[1] + earlier[1]
         if scope not in _LEAST_FAILING or failed < _LEAST_FAILING[scope] * (failed + answered):
             return
-        if figure.lower <= _TIMES_THE_THRESHOLD.get(scope, 1) * least:
+        # A slow scan's count dips whenever a period is forgotten, and must not end there to begin again.
+        if figure.lower <= (1 if key in self._named else _TIMES_THE_THRESHOLD.get(scope, 1)) * least:
             return
+        self._named.add(key)
         place = None if scope == Scope.HOSTS else _prefix(target, *((32, 128) if scope == Scope.PORTS else BLOCK_BITS))
         kind: Literal["hosts", "ports"] = "ports" if scope == Scope.PORTS else "hosts"
         names = tuple(sorted(sensors - {""}))
@@ -88,6 +92,7 @@ class ScanLedger:
         self._renewed_ns = now_ns if self._renewed_ns is None else self._renewed_ns
         for _ in range(min(abs(now_ns - self._renewed_ns) // MEMORY_NS, 2)):
             self._tallies, self._renewed_ns = [{}, self._tallies[0]], now_ns
+            self._named &= self._tallies[1].keys()
 
     def _make_room(self) -> None:
         """Keeps those with the most targets, so that a flood of single probes pushes out no slow scan."""
@@ -95,6 +100,7 @@ class ScanLedger:
             kept = sorted(current, key=lambda key: current[key][0] + current[key][1])[-MAX_TALLIES // 2 :]
             self.overflow += len(current) - len(kept)
             self._tallies[0] = {key: current[key] for key in kept}
+            self._named &= self._tallies[0].keys() | self._tallies[1].keys()
 
 
 def _prefix(address: bytes, ipv4_bits: int, ipv6_bits: int) -> Prefix:
