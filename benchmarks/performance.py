@@ -37,6 +37,7 @@ from sketchmon.monitors.traffic import TrafficMonitor
 from sketchmon.snapshots import snapshot
 from sketchmon.summing.combiner import FlowCombiner
 from sketchmon.summing.key_sums import KeySums
+from sketchmon.windows.conversation_watch import ConversationWatch
 from sketchmon.windows.rotation import Rotation
 from tests import tools
 from tests.traffic import SKETCHMON, SYN, spread, tcp
@@ -165,6 +166,7 @@ STAGES = {
     "reading and decoding": [(Replay, "updates")],
     "totals, times and `traffic`": [(Rotation, "feed"), (TrafficMonitor, "update")],
     "`half_open`": [(HandshakeTracker, "follow"), (HandshakeTracker, "still_open"), (HalfOpenMonitor, "add")],
+    "`unanswered_conversations`": [(ConversationWatch, "feed"), (ConversationWatch, "finish")],
     "summing flows": [(FlowCombiner, "add")],
     "hashing and summing keys": [(KeySums, "add")],
     "`top`": [(TopMonitor, "add_sums")],

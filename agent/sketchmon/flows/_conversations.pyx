@@ -2,7 +2,7 @@
 
 cimport cython
 from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
-from libc.string cimport memset
+from libc.string cimport memcpy, memset
 
 from sketchmon.flows._layout cimport (
     ACK, FIN, ICMP, ICMPV6, PSH, RST, SYN, TCP, UDP, FlowKey, endpoint_hash, flow_keys, is_ipv4
@@ -16,6 +16,7 @@ cdef enum:
     AHEAD = 24  # rows
     ROW_MASK = 0x1FFFFFF
     CELLS = 256
+    CLUE_CELLS = 2048
     SCTP = 132
     SYN_PRESSURE = 5  # a SYN weighs more, since a flood of them has a lower threshold
 
@@ -34,6 +35,7 @@ cdef enum:  # Fragment in packet_groups.py
     WHOLE, FIRST, LATER, ORPHAN
 
 KINDS = KIND_OTHER + 1
+NETWORK_GROUPS = CLUE_CELLS
 
 
 cdef struct Conversation:  # CONVERSATION in conversations.py
@@ -87,9 +89,9 @@ cdef inline uint64_t cell_of(uint64_t word) noexcept nogil:
     return (word * 0x9E3779B97F4A7C15ULL) >> 56
 
 
-cdef inline uint64_t victim_cell(const FlowKey* flow) noexcept nogil:
-    """By the destination's /16, or its IPv6 /32."""
-    return cell_of(flow.dst_ip[1] >> 32 & 0xFFFF if is_ipv4(flow.dst_ip) else flow.dst_ip[0] << 32)
+cdef inline uint64_t victim_hash(const FlowKey* flow) noexcept nogil:
+    """Of the destination's /16, or its IPv6 /32. Its upper bits are the good ones."""
+    return (flow.dst_ip[1] >> 32 & 0xFFFF if is_ipv4(flow.dst_ip) else flow.dst_ip[0] << 32) * 0x9E3779B97F4A7C15ULL
 
 
 cdef inline uint64_t prober_cell(const FlowKey* flow) noexcept nogil:
@@ -126,6 +128,8 @@ cdef class ConversationTable:
     cdef uint64_t secret  # so that nobody can pick conversations that share a slot
     cdef int shift
     cdef double victims[CELLS]  # packets that await an answer, since `take_pressure`
+    cdef float clues[4][CLUE_CELLS]  # for the last seconds, at second % 4; `recent_clues` says what they are
+    cdef int64_t clue_second
     cdef double probers[CELLS]  # conversations that await one, since `take_probing`
 
     def __cinit__(self, unsigned char[::1] memory, uint32_t[::1] slots, uint64_t seed):
@@ -189,6 +193,20 @@ cdef class ConversationTable:
         memset(self.victims, 0, sizeof(self.victims))
         return most
 
+    def recent_clues(self, int64_t second, float[:, ::1] out):
+        """For each of the seconds up to this one, and each of some hashed groups of networks, what the sample has
+        gained of unanswered conversations, or of packets where one conversation alone can be a flood."""
+        if out.shape[0] > 4 or out.shape[1] != CLUE_CELLS:
+            raise ValueError("the array does not fit")
+        cdef int64_t wanted
+        cdef Py_ssize_t i
+        for i in range(out.shape[0]):
+            wanted = second + 1 - out.shape[0] + i
+            if self.clue_second - 4 < wanted <= self.clue_second:
+                memcpy(&out[i, 0], self.clues[wanted & 3], sizeof(float) * CLUE_CELLS)
+            else:
+                memset(&out[i, 0], 0, sizeof(float) * CLUE_CELLS)
+
     def take_probing(self, double least):
         """Whether one source may have begun so many unanswered conversations since this was last true."""
         if largest(self.probers) < least:
@@ -217,6 +235,9 @@ cdef class ConversationTable:
         cdef const FlowKey* flow
         cdef uint64_t fragment
         self.clock_ns = max(self.clock_ns, second * 1000000000)
+        for i in range(max(self.clue_second + 1, second - 3), second + 1):
+            memset(self.clues[i & 3], 0, sizeof(float) * CLUE_CELLS)
+        self.clue_second = max(self.clue_second, second)
         with nogil:
             while start < end:
                 found = self.choose(
@@ -304,6 +325,8 @@ cdef class ConversationTable:
                 row.kind != KIND_ACK or row.packets == 0 or row.state & REFUSED
             ):
                 self.count_pressure(row, packets)
+                if row.packets == 0 or not (row.kind == KIND_UDP or row.kind == KIND_OTHER):
+                    self.count_clue(row, 1)
             row.by_second[second & 3] += packets
             row.packets += packets
             row.bytes += octets
@@ -315,12 +338,16 @@ cdef class ConversationTable:
             self.count_probe(row, -1)
             if row.kind != KIND_PING:
                 self.count_pressure(row, -packets)
+                self.count_clue(row, -1)
         return True
+
+    cdef inline void count_clue(self, const Conversation* row, float sign) noexcept nogil:
+        self.clues[self.clue_second & 3][victim_hash(&row.key) >> 53] += sign
 
     cdef inline void count_pressure(self, const Conversation* row, double packets) noexcept nogil:
         if row.kind == KIND_SYN:
             packets *= SYN_PRESSURE
-        self.victims[victim_cell(&row.key)] += packets * (1ULL << row.level)
+        self.victims[victim_hash(&row.key) >> 56] += packets * (1ULL << row.level)
 
     cdef inline void count_probe(self, const Conversation* row, double sign) noexcept nogil:
         if row.kind == KIND_SYN or row.kind == KIND_ODD_FLAGS or (self.sees_both and KIND_ACK <= row.kind <= KIND_PING):

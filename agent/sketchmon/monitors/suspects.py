@@ -16,8 +16,8 @@ from sketchmon.monitors.flood_signs import SensorView, VictimTraffic
 NETWORK_BITS = 16, 32  # the widest prefix that one flood is spread over, in IPv4 and IPv6
 SYN_PRESSURE = 5  # a flood of SYNs has a threshold so many times lower than others; also in _conversations.pyx
 MAX_VICTIMS = 32  # that one check looks at
-_LEAST_CLUES = 16  # conversations or packets in the sample; fewer say nothing, whatever they stand for
-_GROWTH, _CLEARED_NS = 1.5, 10 * SECOND_NS
+LEAST_CLUES = 16  # conversations or packets in the sample; fewer say nothing, whatever they stand for
+GROWTH, PAUSE_SECONDS = 1.5, 10  # after which a network that was in order is looked at again
 LEAST_ADDRESSES = 8  # fewer are so many floods on single hosts
 _STANDS_OUT = 0.25  # a host with this share of its network's unanswered packets is a victim of its own
 _COVERED = 0.9  # of a flood, by the prefix that names it
@@ -69,7 +69,7 @@ class SuspectFinder:
         clues = _clues(sample, view)
         clue_examples, clue_sums = sums_by(networks, clues[numbers])
         is_worth_a_look = (sums >= least) & np.isin(
-            networks[examples], networks[clue_examples[clue_sums >= _LEAST_CLUES]]
+            networks[examples], networks[clue_examples[clue_sums >= LEAST_CLUES]]
         )
         found: list[Suspect] = []
         looks = MAX_VICTIMS
@@ -78,20 +78,23 @@ class SuspectFinder:
         ):
             if looks <= 0:
                 break
-            if total < _GROWTH * self._cleared.get(network, (0, 0))[0]:
+            if total < GROWTH * self._cleared.get(network, (0, 0))[0]:
                 continue
             rows, known = numbers[networks == np.uint64(network)], len(found)
             destinations = sample.destinations.take(rows)
             for victim in islice(_candidates(destinations, pressure[rows], least), looks):
                 is_named = any(suspect.victim.contains(victim) for suspect in found[known:])
-                if not is_named and clues[rows][destinations.within(victim)].sum() >= _LEAST_CLUES:
+                if not is_named and clues[rows][destinations.within(victim)].sum() >= LEAST_CLUES:
                     looks -= 1
                     found += filter(None, [_examined(victim, sample, view)])
             self._cleared.pop(network, None)
             if len(found) == known and looks > 0 and view.new_ns > view.started_ns:
                 # As it was in the earliest second, since a flood that is too young to be judged must get another look.
                 by_second = sample.weights[rows] @ sample.recent[rows]
-                self._cleared[network] = total * by_second[0] / by_second.max(), view.ripe_ns + _CLEARED_NS
+                self._cleared[network] = (
+                    total * by_second[0] / by_second.max(),
+                    view.ripe_ns + PAUSE_SECONDS * SECOND_NS,
+                )
         return found
 
 

@@ -18,6 +18,7 @@ from sketchmon.monitors.flood_signs import SensorView
 from sketchmon.monitors.scan_counts import ProbeCounter, ScanCounts
 from sketchmon.monitors.suspects import Suspect, SuspectFinder, pressure_of
 from sketchmon.monitors.unanswered_conversations import UnansweredMonitor, sensor_tag
+from sketchmon.windows.lookout import Lookout
 
 LEAST_KEPT = 40  # unanswered packets a second, or a fifth as many SYNs, that a window keeps for a collector
 _FLOODING = 500  # from this pressure on, a victim's conversations are not taken for probes
@@ -78,7 +79,7 @@ class ConversationWatch:
     def _restart(self) -> None:
         self._tracker = ConversationTracker(self.capacity, self.config.seed)
         self._pressures: deque[float] = deque(maxlen=RECENT_SECONDS)
-        self._finder = SuspectFinder()
+        self._lookout, self._finder = Lookout(), SuspectFinder()
         self._flooded: dict[Prefix, int] = {}  # with the last second of each
         self._started_ns = self._counted_ns = self._probed_ns = -1
 
@@ -193,7 +194,7 @@ class ConversationWatch:
         judged = self._judge(until_ns) if is_due else None
         summary = ConversationSummary(second, self._view(second))
         self._flooded = {victim: last for victim, last in self._flooded.items() if second - last < _FLOOD_REMEMBERED}
-        if pressure >= least:
+        if pressure >= least and self._lookout.should_search(tracker.table, second):
             self._keep_floods(self._finder.find(tracker.recent(second), least, summary.view), summary)
         if judged and is_last:  # a client that has only just had its SYN-ACK was given no time to go on
             is_cut_off = (judged.kinds == Kind.SYN) & judged.has(REPLIED) & ~judged.has(ANSWERED)
@@ -207,6 +208,7 @@ class ConversationWatch:
     def _keep_floods(self, suspects: list[Suspect], summary: ConversationSummary) -> None:
         monitor, view = self._open_monitor(), summary.view
         for suspect in suspects:
+            self._lookout.keep_searching(summary.second)
             hostile = suspect.hostile
             if (pressure := pressure_of(hostile).sum()) >= _FLOODING:
                 self._flooded[suspect.victim] = summary.second
