@@ -104,9 +104,11 @@ def peers(folder):
     with tempfile.TemporaryDirectory() as name:
         scratch = Path(name)
         (scratch / "turnstile.yaml").write_text("model: turnstile")
+        (plain := scratch / "plain.yaml").write_text("monitors: {unanswered_conversations: off}")
         programs = [
             ("tcpdump", PACKETS, 5, lambda path: [tools.find("tcpdump"), "-nr", path, "-w", os.devnull]),
             ("sketchmon", PACKETS, 5, ours),
+            ("sketchmon, without `unanswered_conversations`", PACKETS, 5, lambda path: ours(path, "-c", plain)),
             (
                 "sketchmon, pcapng",
                 PACKETS,

@@ -13,7 +13,7 @@ from sketchmon.snapshots import snapshot
 from streamsketch import KeyBatch, KeyIndex
 from streamsketch.core.keys import KeyType
 from streamsketch.turnstile.entries import Entries
-from tests.traffic import SYN, spread, tcp, windows_of
+from tests.traffic import NO_CONVERSATIONS, SYN, spread, tcp, windows_of
 
 ROWS = 30_000
 SMALL = "monitors: {half_open: {connections: 2048}, spreaders: {share: 0.05}, probes: {share: 0.05}}\n"
@@ -71,6 +71,9 @@ def test_another_seed_leaves_nothing_of_the_attack():
     (window,) = windows_of(flood, config="seed: 1")
     assert window.distinct("src_ip") == (1000, 1000, 1000)
     assert [figure.upper for figure in window.spreaders("fanout", 2000)] == [1] * 1000
+    # The sources share a /64, and try a thousand ports.
+    assert [alert.rule for alert in window.alerts if alert.state == "firing"] == ["PortScan"]
+    (window,) = windows_of(flood, config=NO_CONVERSATIONS + "seed: 1")
     assert [alert.rule for alert in window.alerts if alert.state == "firing"] == ["SynFlood"]
 
 
