@@ -258,8 +258,8 @@ class AlertEngine:
         period_ns: int,
         describe: Callable[[Reading], Json] = lambda _: {},
     ) -> Iterator[Alert]:
-        gate, end_ns = self._rules.get(rule.settings.only_if or ""), span_ns[1]
-        own = {finding.key: finding for finding in findings if finding.rule is rule and (not gate or gate.firing)}
+        end_ns = span_ns[1]
+        own = {finding.key: finding for finding in findings if finding.rule is rule and self._may_fire(rule)}
         if rule.incidents or rule.is_resuming:
             yield from self._let_time_pass(rule, end_ns, period_ns, own)
         breaches = {key: finding.breach for key, finding in own.items()}
@@ -291,12 +291,16 @@ class AlertEngine:
         rule.checked_ns = end_ns
 
     def _breaches(self, rule: Rule, found: Iterable[Reading], vantage: Vantage, *, by_key: bool) -> dict[str, Breach]:
-        gate = self._rules.get(rule.settings.only_if or "")
-        breaches = rule.condition.breaches(found, vantage, by_key=by_key) if not gate or gate.firing else {}
+        breaches = rule.condition.breaches(found, vantage, by_key=by_key) if self._may_fire(rule) else {}
         if (least := rule.least_of_all_traffic) > rule.condition.least:
             kept = (key for key, breach in breaches.items() if breach.reading.figure.lower > least)
             return {key: breaches[key]._replace(threshold=least) for key in kept}
         return breaches
+
+    def _may_fire(self, rule: Rule) -> bool:
+        """A rule with `only_if` may fire only while the rule that it names does."""
+        gate = self._rules.get(rule.settings.only_if or "")
+        return not gate or bool(gate.firing)
 
     def _note_breaches(
         self,
@@ -375,7 +379,7 @@ class AlertEngine:
             rule=rule.name,
             state="firing",
             # The incident is still the figure's one and only, so it stays one however its target changes.
-            key=reading.key or (explain.place_text(reading.destination) if rule.name == "EntropyShift" else ""),
+            key=reading.key or (str(reading.destination or "") if rule.name == "EntropyShift" else ""),
             figure=settings.figure or "",
             dimension=settings.dimension,
             severity=settings.severity or "warning",

@@ -29,16 +29,11 @@ def summary(rule: RuleSettings, breach: Breach) -> str:
     towards = "" if bool(reading.source) == bool(reading.destination) else "from " if reading.source else "to "
     subject = towards + reading.key if reading.key else rule.dimension or "all traffic"
     if not reading.key and reading.destination:
-        subject = f"new sources send to {place_text(reading.destination)}"
+        subject = f"new sources send to {reading.destination}"
     amount = " ".join(filter(None, (value, rule.direction, rule.protocol, rule.kind.phrase)))
     bounds = "" if lower == upper else f"{lower} to {upper}; "
     coverage = f"; {reading.seen_by}" if reading.seen_by else ""
     return f"{subject}: {amount} ({bounds}threshold {threshold}{coverage})"
-
-
-def place_text(place: Prefix | None) -> str:
-    """Such as "192.0.2.1" or "192.0.2.0/24"."""
-    return "" if place is None else str(place)
 
 
 def mean_rates(window: Window, host: Prefix) -> Json:

@@ -31,7 +31,7 @@ def _any_of(alternatives: Sequence[str]) -> str:
 
 
 def _bpf_place(end: str, place: Prefix) -> str:
-    return f"{end} {'host' if place.bits == 128 else 'net'} {_place_text(place)}"
+    return f"{end} {'host' if place.bits == 128 else 'net'} {place}"
 
 
 def _bpf_tests(clause: Clause, is_ipv4: bool) -> Iterator[str]:
@@ -103,7 +103,7 @@ def _bpf_flags(field: str, value: int, mask: int) -> str:
 
 def nftables_text(victim: Prefix, clauses: Sequence[Clause], tagged: bool) -> str:
     """A file for `nft -f`. Each victim has a table of its own, so loading a newer filter replaces the older one."""
-    table = "table inet sketchmon_" + re.sub(r"\W", "_", _place_text(victim))
+    table = "table inet sketchmon_" + re.sub(r"\W", "_", str(victim))
     rules = [
         " ".join([*_nftables_tests(victim, clause, tagged), *guard])
         for clause in clauses
@@ -124,9 +124,9 @@ def nftables_text(victim: Prefix, clauses: Sequence[Clause], tagged: bool) -> st
 
 def _nftables_tests(victim: Prefix, clause: Clause, tagged: bool) -> Iterator[str]:
     family = "ip" if victim.is_ipv4 else "ip6"
-    yield f"{family} daddr {_place_text(victim)}"
+    yield f"{family} daddr {victim}"
     if clause.sources:
-        yield f"{family} saddr {_nftables_set(map(_place_text, clause.sources))}"
+        yield f"{family} saddr {_nftables_set(map(str, clause.sources))}"
     name = {TCP: "tcp", UDP: "udp"}.get(clause.protocol or 0)
     if clause.protocol is None:
         yield f"meta l4proto != {_nftables_set(COMMON_PROTOCOLS)}"
@@ -221,7 +221,3 @@ def _ip_length_tests(clause: Clause, tagged: bool) -> list[str]:
 
 def _prefix_text(place: Prefix) -> str:
     return f"{address_text(place.address.to_bytes(16))}/{place.bits - 96 if place.is_ipv4 else place.bits}"
-
-
-def _place_text(place: Prefix) -> str:
-    return address_text(place.address.to_bytes(16)) if place.bits == 128 else _prefix_text(place)

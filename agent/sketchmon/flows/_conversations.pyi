@@ -1,7 +1,6 @@
 import numpy as np
 from numpy.typing import NDArray
 
-KINDS: int
 NETWORK_GROUPS: int
 
 class ConversationTable:

@@ -34,7 +34,6 @@ cdef enum:  # State in conversations.py
 cdef enum:  # Fragment in packet_groups.py
     WHOLE, FIRST, LATER, ORPHAN
 
-KINDS = KIND_OTHER + 1
 NETWORK_GROUPS = CLUE_CELLS
 
 

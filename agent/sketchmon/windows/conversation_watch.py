@@ -1,4 +1,9 @@
-"""Leads the updates through the conversation tracker, second by second, and looks closer when something stirs."""
+"""Feeds packets to the conversation tracker, and at the end of each second tells the rules of floods and probes.
+
+Two cheap signals from the tracker decide when the costly work is done. "Pressure" is the unanswered packets that one
+network gets in a second, with each SYN counted five times; when it is high, the conversations are searched for a
+flood. "Probing" is one source beginning several conversations that go unanswered; its probes are then counted sooner.
+"""
 
 from collections import deque
 from collections.abc import Callable, Iterator
