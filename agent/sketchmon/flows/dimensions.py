@@ -1,22 +1,34 @@
 """Dimensions: the parts of a flow key that traffic is grouped by."""
 
 import struct
-from collections.abc import Iterable, Mapping, Sequence
-from functools import lru_cache
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sketchmon.config.fields import ADDRESS_FIELDS, PORT_FIELDS, Field
 from sketchmon.decode.columns import FLOW_KEY
+from sketchmon.flows._key_text import KeyWriter
 from sketchmon.flows._project import project
-from sketchmon.flows.text import address_text, endpoint_text, is_ipv4, protocol_text, tcp_flags_text
+from sketchmon.flows.text import (
+    Form,
+    KeyPart,
+    address_text,
+    is_ipv4,
+    json_rows,
+    key_figures,
+    key_writer,
+    protocol_text,
+    tcp_flags_text,
+)
 from streamsketch import KeyBatch, KeyFigure
 from streamsketch.core.figure import Key
 from streamsketch.core.keys import KeyType
 
 FLOW_WORDS = FLOW_KEY.itemsize // 8
+Column = NDArray[Any] | list[int] | list[float]
 _FLOW_STRUCT = struct.Struct(">16s16sHHBB2xBBBBBBH")
 
 
@@ -42,12 +54,14 @@ class Dimension:
     """A way to group traffic by some fields of the flow key, such as ["dst_ip", "dst_port"].
 
     A key is those 64-bit words of the flow key that hold the fields, with all else masked out. A port comes with its
-    protocol, and packets without ports are not in a dimension that has one.
+    protocol, and packets without ports are not in a dimension that has one. In the text of a key of several
+    fields, or if it is `labelled`, a bare number gets its field's name, as in "vlan=5".
     """
 
-    def __init__(self, name: str, fields: Iterable[str]) -> None:
+    def __init__(self, name: str, fields: Iterable[str], labelled: bool = False) -> None:
         self.name = name
         self.fields = tuple(map(Field.parse, fields))
+        self._is_labelled = labelled or len(self.fields) > 1
         self.needs_ports = any(field.name in PORT_FIELDS for field in self.fields)
         masks = np.zeros(2, FLOW_KEY)  # for IPv6, then IPv4
         for field in self.fields:
@@ -89,21 +103,58 @@ class Dimension:
 
     def text(self, key: Key) -> str:
         """Writes a key as reports show it, such as "192.0.2.9 tcp/443"."""
-        flow = self.flow_key(key)
-        return " ".join(field_text(field, flow, labelled=len(self.fields) > 1) for field in self.fields)
+        return self._writer.text(key)
+
+    def texts(self, keys: NDArray[np.uint64]) -> list[str]:
+        """The text of each row of key words."""
+        return self._writer.texts(keys)
 
     def named(self, figures: Iterable[KeyFigure]) -> list[KeyFigure]:
         """The figures with their keys as text."""
-        return [KeyFigure(_remembered_text(self, key), *figure) for key, *figure in figures]
+        return self._writer.named(figures)
+
+    def figures(self, keys: NDArray[np.uint64], values: Column, lowers: Column, uppers: Column) -> list[KeyFigure]:
+        """A figure for each row of key words, with the key as text."""
+        return key_figures(self._writer.texts(keys), values, lowers, uppers)
+
+    def rows(self, keys: NDArray[np.uint64], values: Column, lowers: Column, uppers: Column) -> list[dict[str, Any]]:
+        """As `figures`, but each is an object of the JSON."""
+        return json_rows(self._writer.texts(keys), values, lowers, uppers)
+
+    @cached_property
+    def _writer(self) -> KeyWriter:
+        return key_writer(self._parts())
+
+    def _parts(self) -> Iterator[KeyPart]:
+        for place, field in enumerate(self.fields):
+            space, offset = " " if place else "", self._offset(field.name)
+            if field.name in ADDRESS_FIELDS:
+                yield KeyPart(space, Form.ADDRESS, offset, field.ipv4_bits, field.ipv6_bits)
+            elif field.name in PORT_FIELDS:
+                yield KeyPart(space, Form.PROTOCOL, self._offset("protocol"))
+                yield KeyPart("/", Form.SHORT, offset)
+            elif field.name == "protocol":
+                yield KeyPart(space, Form.PROTOCOL, offset)
+            else:
+                form = {"tcp_flags": Form.TCP_FLAGS, "vlan": Form.SHORT}.get(field.name, Form.BYTE)
+                yield KeyPart(f"{space}{field.name}=" if self._is_labelled else space, form, offset)
+
+    def _offset(self, name: str) -> int:
+        """Where a field of the flow key begins in this dimension's keys."""
+        word, byte = divmod(FLOW_KEY.fields[name][1], 8)  # type: ignore[index]
+        return 8 * self._word_list.index(word) + int(byte)
 
 
-class _Pair(Dimension):
-    def __init__(self) -> None:
-        super().__init__("pair", ADDRESS_FIELDS)
+class AddressPair(Dimension):
+    """Two addresses, written with `between` between them."""
 
-    def text(self, key: Key) -> str:
-        flow = self.flow_key(key)
-        return f"{address_text(flow.src_ip)} > {address_text(flow.dst_ip)}"
+    def __init__(self, name: str, between: str) -> None:
+        super().__init__(name, ADDRESS_FIELDS)
+        self._between = between
+
+    def _parts(self) -> Iterator[KeyPart]:
+        yield KeyPart("", Form.ADDRESS, self._offset("src_ip"))
+        yield KeyPart(self._between, Form.ADDRESS, self._offset("dst_ip"))
 
 
 class _Flow(Dimension):
@@ -116,17 +167,11 @@ class _Flow(Dimension):
         self.needs_ports = False
         self._use(masks)
 
-    def text(self, key: Key) -> str:
-        flow = self.flow_key(key)
-        source = endpoint_text(flow.src_ip, flow.src_port if flow.has_ports else None)
-        destination = endpoint_text(flow.dst_ip, flow.dst_port if flow.has_ports else None)
-        return f"{protocol_text(flow.protocol)} {source} > {destination}"
-
-
-@lru_cache(maxsize=4096)
-def _remembered_text(dimension: Dimension, key: Key) -> str:
-    """Heavy keys are in several lists, and in one window after another."""
-    return dimension.text(key)
+    def _parts(self) -> Iterator[KeyPart]:
+        yield KeyPart("", Form.PROTOCOL, self._offset("protocol"))
+        for label, end in ((" ", "src"), (" > ", "dst")):
+            address, port = self._offset(f"{end}_ip"), self._offset(f"{end}_port")
+            yield KeyPart(label, Form.ENDPOINT, address, port=port, has_ports=self._offset("has_ports"))
 
 
 def _masks_of(field: Field) -> list[bytes] | int:
@@ -150,7 +195,7 @@ def field_text(field: Field, flow: FlowFields, labelled: bool) -> str:
 
 
 SRC_IP, DST_IP, SRC_PORT, DST_PORT = (Dimension(name, [name]) for name in (*ADDRESS_FIELDS, *PORT_FIELDS))
-FLOW, PAIR, SERVICE = _Flow(), _Pair(), Dimension("service", (*ADDRESS_FIELDS, "dst_port"))
+FLOW, PAIR, SERVICE = _Flow(), AddressPair("pair", " > "), Dimension("service", (*ADDRESS_FIELDS, "dst_port"))
 _BUILT_IN = {dimension.name: dimension for dimension in (SRC_IP, DST_IP, SRC_PORT, DST_PORT, FLOW)}
 _custom_dimension = lru_cache(maxsize=256)(Dimension)
 

@@ -3,10 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchmon.flows.dimensions import FLOW_WORDS
-from sketchmon.flows.text import address_text
+from sketchmon.flows.dimensions import FLOW_WORDS, AddressPair
 
-BETWEEN = " <> "
+HOST_PAIR = AddressPair("conversation", " <> ")  # writes the rows of `host_pairs`
 
 
 def host_pairs(keys: NDArray[np.void]) -> NDArray[np.uint64]:
@@ -19,4 +18,4 @@ def host_pairs(keys: NDArray[np.void]) -> NDArray[np.uint64]:
 
 def host_pair_text(pair: bytes) -> str:
     """Writes the bytes of a row of `host_pairs`, such as "192.0.2.9 <> 198.51.100.7"."""
-    return address_text(pair[:16]) + BETWEEN + address_text(pair[16:])
+    return HOST_PAIR.text(pair)

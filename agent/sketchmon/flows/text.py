@@ -1,9 +1,17 @@
-"""How addresses, protocols and flags are written."""
+"""How addresses, protocols, flags and whole keys are written."""
 
 import ipaddress
-from functools import lru_cache
+from collections.abc import Iterable
+from functools import cache
+from typing import NamedTuple
 
 from sketchmon.decode.columns import ESCAPED_MAPPED_PREFIX, IPV4_PREFIX
+from sketchmon.flows._key_text import Form as Form
+from sketchmon.flows._key_text import KeyWriter
+from sketchmon.flows._key_text import address_text as address_text
+from sketchmon.flows._key_text import figures_json as figures_json
+from sketchmon.flows._key_text import json_rows as json_rows
+from sketchmon.flows._key_text import key_figures as key_figures
 
 PROTOCOL_NAMES = {
     1: "icmp",
@@ -30,28 +38,12 @@ def is_ipv4(address: bytes) -> bool:
     return address.startswith(IPV4_PREFIX)
 
 
-@lru_cache(maxsize=4096)
-def address_text(address: bytes) -> str:
-    """Writes the 16 bytes of a flow key's address. IPv6 follows RFC 5952."""
-    if address[:12] in (IPV4_PREFIX, ESCAPED_MAPPED_PREFIX):
-        return ("" if is_ipv4(address) else "::ffff:") + ".".join(map(str, address[12:]))
-    return str(ipaddress.IPv6Address(address))
-
-
 def address_bytes(address: str | ipaddress.IPv4Address | ipaddress.IPv6Address) -> bytes:
     """The 16 bytes that a flow key has for an address. Raises ValueError for text that is not one."""
     packed = (ipaddress.ip_address(address) if isinstance(address, str) else address).packed
     if len(packed) == 4:
         return IPV4_PREFIX + packed
     return ESCAPED_MAPPED_PREFIX + packed[12:] if is_ipv4(packed) else packed
-
-
-def endpoint_text(address: bytes, port: int | None) -> str:
-    """Such as "192.0.2.9:443" or "[2001:db8::1]:443", or the address alone if there is no port."""
-    host = address_text(address)
-    if port is None:
-        return host
-    return f"{host}:{port}" if is_ipv4(address) else f"[{host}]:{port}"
 
 
 def protocol_text(number: int) -> str:
@@ -62,3 +54,26 @@ def protocol_text(number: int) -> str:
 def tcp_flags_text(flags: int) -> str:
     """Such as "syn+ack", or "none"."""
     return "+".join(name for bit, name in enumerate(TCP_FLAG_NAMES) if flags >> bit & 1) or "none"
+
+
+class KeyPart(NamedTuple):
+    """One piece of a key's text: a label, such as " > " or "vlan=", and then a field. Offsets are in bytes."""
+
+    label: str
+    form: Form
+    offset: int
+    ipv4_bits: int = 32  # the prefix lengths of an ADDRESS
+    ipv6_bits: int = 128
+    port: int = 0  # the offsets of an ENDPOINT's port, and of the byte that says whether there is one
+    has_ports: int = 0
+
+
+def key_writer(parts: Iterable[KeyPart]) -> KeyWriter:
+    """The compiled loop that writes keys as these parts, one after another."""
+    return KeyWriter(tuple(parts), *_names_of_bytes())
+
+
+@cache
+def _names_of_bytes() -> tuple[tuple[bytes, ...], tuple[bytes, ...]]:
+    protocols = tuple(protocol_text(number).encode() for number in range(256))
+    return protocols, tuple(tcp_flags_text(flags).encode() for flags in range(256))
