@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeVar
 from sketchmon.flows.dimensions import Dimension
 from sketchmon.flows.playout import Rates
 from sketchmon.flows.site import Site
+from sketchmon.flows.text import figures_json as figures_json
 from sketchmon.flows.updates import FlowUpdates
 from sketchmon.monitors.readings import Reading, Watched
 from sketchmon.monitors.report_fields import Json as Json
 from sketchmon.monitors.report_fields import ReportField
 from sketchmon.monitors.sketch_store import SketchStore
 from sketchmon.summing.weighted_keys import WeightedKeys
-from streamsketch import KeyFigure, Sketch
+from streamsketch import Sketch
 
 if TYPE_CHECKING:
     from sketchmon.monitors.monitor_set import MonitorSet
@@ -89,8 +90,3 @@ def watched(sketches: Mapping[str, T], name: str, setting: str) -> T:
     if name not in sketches:
         raise KeyError(f"{name!r} is not watched in this window; see the setting {setting}")
     return sketches[name]
-
-
-def figures_json(figures: Iterable[KeyFigure]) -> list[Json]:
-    """A list of keys as the JSON has it: objects of key, value, lower and upper."""
-    return [figure._asdict() for figure in figures]

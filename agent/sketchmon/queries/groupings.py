@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from sketchmon.config.fields import FIELDS, Field
 from sketchmon.errors import QueryError
-from sketchmon.flows.dimensions import Dimension, field_text
+from sketchmon.flows.dimensions import Dimension
 from sketchmon.flows.host_pairs import host_pair_text, host_pairs
 from sketchmon.flows.services import service_text
 from sketchmon.flows.site import Direction
@@ -115,7 +115,7 @@ class Groupings:
 
     def _packet_field(self, at_source: str, at_destination: str) -> Grouping:
         """A field of the packets, or a pair of them whose keys are laid out alike."""
-        first, second = Dimension(at_source, [at_source]), Dimension(at_destination, [at_destination])
+        first, second = (Dimension(name, [name], self._is_labelled) for name in (at_source, at_destination))
 
         def keys(columns: FlowColumns, end: End) -> Words:
             words = columns.flows.words
@@ -127,10 +127,7 @@ class Groupings:
                 return first.keys(turned.view(np.uint64).reshape(words.shape)).words
             return second.keys(words).words
 
-        def text(key: Words) -> str:
-            return field_text(first.fields[0], first.flow_key(key.tobytes()), self._is_labelled)
-
-        grouping = Grouping(first.key_bytes // 8, keys, text)
+        grouping = Grouping(first.key_bytes // 8, keys, lambda key: first.text(key.tobytes()))
         return grouping._replace(members=lambda columns: columns.has_ports) if first.needs_ports else grouping
 
     def _label_field(self, name: str) -> Grouping:
