@@ -36,7 +36,7 @@ from sketchmon.monitors.spreaders import SpreaderMonitor
 from sketchmon.monitors.top import TopMonitor
 from sketchmon.monitors.traffic import TrafficMonitor
 from sketchmon.snapshots import snapshot
-from sketchmon.summing.combiner import FlowCombiner
+from sketchmon.summing.flow_sums import FlowCombiner
 from sketchmon.summing.key_sums import KeySums
 from sketchmon.windows.conversation_watch import ConversationWatch
 from sketchmon.windows.rotation import Rotation

@@ -12,7 +12,7 @@ from sketchmon.flows.from_columns import updates_from_columns
 from sketchmon.flows.updates import FlowUpdates
 from sketchmon.monitors.feed import Feed
 from sketchmon.monitors.monitor_set import MonitorSet, SketchSettings
-from sketchmon.summing.combiner import FlowCombiner
+from sketchmon.summing.flow_sums import FlowCombiner
 from sketchmon.summing.key_sums import KeySums
 from tests.traffic import ACK, SYN
 

@@ -13,6 +13,7 @@ from sketchmon.monitors.report_fields import Json as Json
 from sketchmon.monitors.report_fields import ReportField
 from sketchmon.monitors.sketch_store import SketchStore
 from sketchmon.summing.weighted_keys import WeightedKeys
+from sketchmon.summing.whole_window import WholeWindow
 from streamsketch import Sketch
 
 if TYPE_CHECKING:
@@ -61,6 +62,15 @@ class Monitor:
 
     def add_sums(self, dimension: Dimension, sums: WeightedKeys) -> None:
         """Take some of the weights of a dimension's keys, which is much cheaper."""
+
+    def add_whole(self, whole: WholeWindow) -> None:
+        """Take all of a window's traffic at once, in place of `update` and `add_sums`, unless it `needs_each_update`.
+
+        With every key's exact sum at hand, a monitor can often fill its sketches more cheaply than by updates.
+        """
+        for dimension in self.summed_dimensions:
+            self.add_sums(dimension, whole.sums(dimension))
+        self.update(whole.flows)
 
     def settle(self) -> None:
         """The updates have ended: put what was held back into the sketches."""

@@ -4,7 +4,6 @@ cimport cython
 from libc.stdint cimport int64_t, uint32_t, uint64_t
 from libc.string cimport memcpy
 
-from sketchmon.flows._layout cimport FLOW_WORDS, FlowKey
 from streamsketch.core._cache cimport warm
 from streamsketch.core._hashing cimport prefetch
 from streamsketch.core._vectors cimport same_words
@@ -14,6 +13,7 @@ import numpy as np
 from streamsketch.core.memory import table
 
 cdef enum:
+    MAX_WORDS = 2
     CHUNK = 128
     AHEAD = 24  # rows
     # Once a cache has had so many misses, only one in 2^3 may take a slot, so that rare keys seldom push out others.
@@ -29,7 +29,6 @@ cdef struct Pair:
 ctypedef fused Key:
     uint64_t
     Pair
-    FlowKey
 
 
 cdef struct Rows:
@@ -48,10 +47,7 @@ cdef struct Cache:
 
 cdef inline uint64_t slot_of(const uint64_t* key, Py_ssize_t width, int shift) noexcept nogil:
     """It can be weak, and public: keys that share a slot only miss."""
-    cdef uint64_t mixed = (key[0] ^ (key[1] if width > 1 else 0)) * 0x9E3779B97F4A7C15ULL
-    if width == FLOW_WORDS:
-        mixed += (key[2] ^ key[3]) * 0xBF58476D1CE4E5B9ULL + (key[4] ^ key[5]) * 0x94D049BB133111EBULL
-    return mixed >> shift
+    return (key[0] ^ (key[1] if width > 1 else 0)) * 0x9E3779B97F4A7C15ULL >> shift
 
 
 cdef inline void write(Rows out, Py_ssize_t row, const uint64_t* key, Py_ssize_t width,
@@ -85,7 +81,7 @@ cdef inline Py_ssize_t add_chunk(
     cdef uint32_t missed[CHUNK]
     cdef uint64_t* entry
     cdef const uint64_t* key = given.keys
-    cdef uint64_t ousted[FLOW_WORDS + 2]
+    cdef uint64_t ousted[MAX_WORDS + 2]
     cdef Py_ssize_t i, j, first, row, last, challengers, hits = 0
     for i in range(count):
         prefetch(key + AHEAD * given.stride)
@@ -140,11 +136,11 @@ cdef class SumCache:
     cdef Cache cache
     cdef Rows out
     cdef Py_ssize_t width, slots, room, waiting
-    cdef uint64_t waiting_keys[CHUNK * FLOW_WORDS]
+    cdef uint64_t waiting_keys[CHUNK * MAX_WORDS]
     cdef uint64_t waiting_weights[2][CHUNK]
 
     def __cinit__(self, Py_ssize_t width, int slot_bits, Py_ssize_t room):
-        if width not in (1, 2, FLOW_WORDS) or not 1 <= slot_bits <= 20 or not CHUNK <= room <= 1 << 24:
+        if not 1 <= width <= MAX_WORDS or not 1 <= slot_bits <= 20 or not CHUNK <= room <= 1 << 24:
             raise ValueError("impossible cache size")
         self.width, self.slots, self.room = width, 1 << slot_bits, room
         rows = room + CHUNK + self.slots  # so that the cache can always be emptied
@@ -212,7 +208,5 @@ cdef class SumCache:
     cdef void add_rows(self, Rows given, Py_ssize_t count) noexcept nogil:
         if self.width == 1:
             self.size = add_chunk(&self.cache, given, count, self.out, self.size, <uint64_t*>NULL)
-        elif self.width == 2:
-            self.size = add_chunk(&self.cache, given, count, self.out, self.size, <Pair*>NULL)
         else:
-            self.size = add_chunk(&self.cache, given, count, self.out, self.size, <FlowKey*>NULL)
+            self.size = add_chunk(&self.cache, given, count, self.out, self.size, <Pair*>NULL)

@@ -2,17 +2,12 @@
 
 from collections.abc import Iterator
 
-import numpy as np
-
-from sketchmon.decode.columns import FLOW_KEY
-from sketchmon.flows.dimensions import FLOW_WORDS
-from sketchmon.flows.updates import FlowUpdates
 from sketchmon.summing._combine import SumCache
 from sketchmon.summing.weighted_keys import WeightedKeys
 from streamsketch import KeyBatch, Weights
 from streamsketch.core.keys import KeyType
 
-FLOW_ROWS, KEY_ROWS = 49152, 28672
+KEY_ROWS = 28672
 MAX_KEY_BYTES = 16
 _SLOT_BITS = 14
 # If too many rows of a period miss the cache, as in a spoofed flood, those of the next few are passed on as they are.
@@ -27,7 +22,7 @@ _GROWTH = 1.5
 class KeyCombiner:
     """Sums the commonest keys in a cache, and gathers the rows of the others in a buffer of `rows`.
 
-    Keys have up to MAX_KEY_BYTES, or are whole flow keys. What it yields is valid until it is used again. The rows that
+    Keys have up to MAX_KEY_BYTES. What it yields is valid until it is used again. The rows that
     it yields, and their order, do not depend on how those that it takes were cut into batches.
     """
 
@@ -109,28 +104,3 @@ class KeyCombiner:
         if size:
             packets, octets = self._cache.weights[:, :size]
             yield WeightedKeys(KeyBatch(self._cache.keys[:size], self._key_type), Weights(packets), Weights(octets))
-
-
-class FlowCombiner:
-    """A KeyCombiner for whole flow updates. The times and statuses of those that it yields mean nothing."""
-
-    _KEY_TYPE = KeyType("bytes", 8 * FLOW_WORDS)
-    MEMORY_BYTES = KeyCombiner.memory_bytes(8 * FLOW_WORDS, FLOW_ROWS)
-
-    def __init__(self) -> None:
-        self._combiner = KeyCombiner(self._KEY_TYPE, FLOW_ROWS)
-
-    def add(self, updates: FlowUpdates) -> Iterator[FlowUpdates]:
-        """Takes a batch, and yields what it has no room to hold."""
-        given = WeightedKeys(KeyBatch(updates.words, self._KEY_TYPE), updates.packet_weights, updates.byte_weights)
-        for rows in self._combiner.add(given):
-            yield updates if rows is given else _updates(rows)
-
-    def flush(self) -> Iterator[FlowUpdates]:
-        """Yields all that it holds."""
-        return map(_updates, self._combiner.flush())
-
-
-def _updates(rows: WeightedKeys) -> FlowUpdates:
-    times, statuses = np.broadcast_to(np.int64(0), len(rows.keys)), np.zeros(len(rows.keys), np.uint8)
-    return FlowUpdates(rows.keys.words.view(FLOW_KEY)[:, 0], rows.packets.values, rows.bytes.values, times, statuses)

@@ -17,6 +17,7 @@ from sketchmon.flows.updates import FlowUpdates
 from sketchmon.monitors.feed import Feed
 from sketchmon.monitors.monitor_set import MonitorSet, SketchSettings
 from sketchmon.monitors.unanswered_conversations import UnansweredMonitor
+from sketchmon.summing.flow_sums import FlowCombiner
 from sketchmon.windows.conversation_watch import ConversationSummary, ConversationWatch
 from sketchmon.windows.counts import PARTIAL, Counts, without_copies
 from sketchmon.windows.held_totals import HeldTotals
@@ -52,6 +53,7 @@ class Rotation:
         self._seconds = Seconds(plan or SummaryPlan(), self._add_handshakes)
         self._watch = self._new_watch()
         self._feed: Feed | None = None
+        self._flow_sums = FlowCombiner()
         self._counts = Counts()
         self._trail = Trail()
         self._time_range_ns: tuple[int, int] | None = None
@@ -197,7 +199,7 @@ class Rotation:
             if (change := self._next_config) and start_ns >= change[1] and change[0] is not self._config:
                 self._config, self._site = change[0], Site.of(change[0], self._own_addresses)
             settings = SketchSettings.of(self._config)
-            self._feed = Feed(MonitorSet(settings))
+            self._feed = Feed(MonitorSet(settings), self._flow_sums)
             for monitor in self._feed.monitors:
                 monitor.begin(self._site, start_ns)
             half_open, tracker = settings.monitors.half_open, self._seconds.tracker
