@@ -1,5 +1,6 @@
 """Counts a batch's packets by size, protocol and TCP flags."""
 
+from libc.math cimport ceil
 from libc.stdint cimport int64_t, uint64_t
 
 from sketchmon.flows._layout cimport FlowKey, flow_keys
@@ -40,6 +41,30 @@ def tally(const uint64_t[:, ::1] words, const int64_t[::1] packets, const int64_
             (<uint64_t*>&protocols[0])[2 * protocol + 1] += octets[i]
             (<uint64_t*>&flags[0])[flow.tcp_flags] += weight  # zero for all that is not TCP
             flow += 1
+
+
+def percentile_bins(const int64_t[::1] bins, const int64_t[::1] counts, list percents):
+    """The size's bin at each of some ascending percentiles, or 0 if there are no packets.
+
+    It passes over counts that deletions have made negative, and over bins that do not exist.
+    """
+    cdef Py_ssize_t i, count = bins.shape[0]
+    cdef double total = 0, below = 0, rank
+    cdef int64_t reached = 0
+    if counts.shape[0] != count:
+        raise ValueError("the columns do not match")
+    for i in range(count):
+        if counts[i] > 0 and 0 <= bins[i] < _SIZE_BINS:
+            total += counts[i]
+    found, i = [], 0
+    for percent in percents:
+        rank = ceil(<double>percent * total / 100)
+        while below < rank and i < count:
+            if counts[i] > 0 and 0 <= bins[i] < _SIZE_BINS:
+                below, reached = below + counts[i], bins[i]
+            i += 1
+        found.append(reached)
+    return found
 
 
 cdef inline uint64_t magnitude(int64_t value) noexcept nogil:

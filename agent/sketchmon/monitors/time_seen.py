@@ -1,16 +1,18 @@
 """How much of a window's time its sensors were watching, so that a rate is not spread over time that nobody saw."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from sketchmon.config.window import SECOND_NS
 from sketchmon.monitors.sketch_store import SketchStore
+from streamsketch import Weights
 from streamsketch.frequency.weight_table import WeightTable
 
 MAX_EDGES = 8192  # starts and stops in one window; beyond that, all of its time counts as seen
 SKETCHES = ("volumes/clocked", "volumes/replayed", "volumes/capture_ends")
+_START_AND_STOP = Weights(np.array([1, -1], np.int64))
 
 
 class Watch(NamedTuple):
@@ -38,7 +40,7 @@ class TimeSeen:
         """Notes one sensor's stretch."""
         clocked, replayed, capture_ends = self._tables
         edges = np.array([watch.from_ns, watch.until_ns], np.int64)
-        (clocked if watch.by_clock else replayed).update(edges, [1, -1])
+        (clocked if watch.by_clock else replayed).update(edges, _START_AND_STOP)
         if not watch.by_clock and (watch.begins or watch.ends):
             capture_ends.update(edges, [int(watch.begins), -int(watch.ends)])
 
@@ -51,18 +53,21 @@ class TimeSeen:
             return None
         end_ns = min(end_ns, 2**63 - 1)
         start_ns = min(start_ns, end_ns)
-        times, steps = clocked.keys, clocked.weights
-        if len(replayed.keys):
-            first, last = replayed.keys[0], replayed.keys[-1]
-            capture = [first if first in capture_ends.keys else start_ns, last if last in capture_ends.keys else end_ns]
-            times, steps = np.append(times, capture), np.append(steps, [1, -1])
-        return _covered_ns(times.clip(start_ns, end_ns), steps)
+        edges = list(zip(clocked.keys.tolist(), clocked.weights.tolist(), strict=True))
+        if times := replayed.keys.tolist():
+            ends = capture_ends.keys.tolist()
+            edges += (times[0] if times[0] in ends else start_ns, 1), (times[-1] if times[-1] in ends else end_ns, -1)
+        return _covered_ns(sorted(edges), start_ns, end_ns)
 
 
-def _covered_ns(times: NDArray[np.int64], steps: NDArray[np.int64]) -> int:
-    order = np.argsort(times, kind="stable")
-    is_watched = np.cumsum(steps[order])[:-1] != 0
-    return int(np.diff(times[order])[is_watched].sum())
+def _covered_ns(edges: list[tuple[int, int]], start_ns: int, end_ns: int) -> int:
+    """How much of a span lies in any stretch. `edges` are times in order, each with the stretches that start there."""
+    covered_ns = watchers = 0
+    for (from_ns, started), (until_ns, _) in pairwise(edges):
+        watchers += started
+        if watchers:
+            covered_ns += max(min(until_ns, end_ns) - max(from_ns, start_ns), 0)
+    return covered_ns
 
 
 def seconds_for_rates(seen_ns: int | None, span_ns: int) -> float:

@@ -1,16 +1,13 @@
 """What kind of traffic is it: sizes, rates, protocols, TCP flags and fragments?"""
 
-import math
-from bisect import bisect_left
 from collections.abc import Iterable
-from itertools import accumulate, chain
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sketchmon.config.monitors import TrafficSettings
 from sketchmon.decode.columns import Fragment
-from sketchmon.flows._traffic_mix import EXACT_SIZES, SIZE_BINS, SIZE_STEPS
+from sketchmon.flows._traffic_mix import EXACT_SIZES, SIZE_STEPS, percentile_bins
 from sketchmon.flows.playout import Rates
 from sketchmon.flows.text import TCP_FLAG_NAMES, protocol_text
 from sketchmon.flows.traffic_mix import MIX_BINS, NOT_IP, packets_by_fragment
@@ -19,7 +16,7 @@ from sketchmon.monitors.monitor import Json, Monitor, ReportScope
 from sketchmon.monitors.monitor_set import MonitorSet
 from sketchmon.monitors.report_fields import Gauge, ReportField, gauge, weight_gauges
 from sketchmon.monitors.sketch_store import SketchStore
-from streamsketch import Figure
+from streamsketch import Figure, Weights
 from streamsketch.frequency.weight_table import WeightTable
 
 QUANTILES = {"p50": 0.5, "p90": 0.9, "p99": 0.99}
@@ -27,6 +24,8 @@ EXACT_SECONDS = 8192
 _CAPACITIES = MIX_BINS | {"packet_rate": EXACT_SECONDS, "byte_rate": EXACT_SECONDS, "fragments": len(Fragment)}
 _RATE_TABLES = {"packets_per_second": "packet_rate", "bytes_per_second": "byte_rate"}
 _MAX_UNSETTLED = 2**62
+_BINS = np.arange(max(MIX_BINS.values()))
+_FLAG_BITS = np.arange(len(TCP_FLAG_NAMES))
 
 
 class TrafficMonitor(Monitor):
@@ -80,7 +79,7 @@ class TrafficMonitor(Monitor):
         }
         # What has been counted since `settle`, which is too slow to do for every batch.
         self._tallies: dict[str, NDArray[np.int64]] = {}
-        self._runs: list[tuple[list[int], list[int], list[int]]] = []  # seconds, packets, bytes
+        self._runs: list[NDArray[np.int64]] = []  # each has three rows: seconds, packets and bytes
         self._run_count = self._total = 0
 
     def update(self, updates: FlowUpdates) -> None:
@@ -90,33 +89,35 @@ class TrafficMonitor(Monitor):
         if self._total + total >= _MAX_UNSETTLED or self._run_count > EXACT_SECONDS:
             self.settle()
         for name, counts in zip(MIX_BINS, updates.traffic_mix, strict=True):
-            self._tallies[name] = self._tallies.get(name, 0) + counts
+            self._count(name, counts)
         if updates.fragments is not None and "fragments" in self._tables:
-            counts = packets_by_fragment(updates.fragments, updates.packets)
-            self._tallies["fragments"] = self._tallies.get("fragments", 0) + counts
+            self._count("fragments", packets_by_fragment(updates.fragments, updates.packets))
         self._total += total
         if updates.records is None:
-            self._runs.append((updates.runs_of_seconds[1].tolist(), *updates.sums_of_runs))
-            self._run_count += len(self._runs[-1][0])
+            self._add_run(np.array((updates.runs_of_seconds[1], *updates.sums_of_runs), np.int64))
+
+    def _count(self, name: str, counts: NDArray[np.int64]) -> None:
+        self._tallies[name] = self._tallies[name] + counts if name in self._tallies else counts
+
+    def _add_run(self, run: NDArray[np.int64]) -> None:
+        self._runs.append(run)
+        self._run_count += run.shape[1]
 
     def add_rates(self, rates: Rates) -> None:
         if self._tables:
             if self._run_count > EXACT_SECONDS:
                 self.settle()
-            packets, octets = rates.amounts.sum(axis=1).T.tolist()
-            self._runs.append((rates.seconds.tolist(), packets, octets))
-            self._run_count += len(packets)
+            self._add_run(np.array((rates.seconds, *rates.amounts.sum(axis=1).T), np.int64))
 
     def settle(self) -> None:
         tallies, runs = self._tallies, self._runs
         self._tallies, self._runs, self._run_count, self._total = {}, [], 0, 0
         for name, counts in tallies.items():
-            bins = np.flatnonzero(counts)
-            self._tables[name].update(bins, counts[bins])
+            self._tables[name].update(_BINS[: len(counts)], Weights(counts))
         if runs:
-            seconds, packets, octets = (np.array([*chain(*column)], np.int64) for column in zip(*runs, strict=True))
-            self._tables["packet_rate"].update(seconds, packets)
-            self._tables["byte_rate"].update(seconds, octets)
+            seconds, packets, octets = np.concatenate(runs, axis=1)
+            self._tables["packet_rate"].update(seconds, Weights(packets))
+            self._tables["byte_rate"].update(seconds, Weights(octets))
 
     def protocols(self) -> dict[str, dict[str, int]]:
         """Packets and bytes of each IP protocol, and of what is not IP."""
@@ -128,8 +129,9 @@ class TrafficMonitor(Monitor):
 
     def tcp_flags(self) -> dict[str, int]:
         """Packets that have each flag."""
-        items = self._items("tcp_flags")
-        return {name: sum(n for flags, n in items if flags >> bit & 1) for bit, name in enumerate(TCP_FLAG_NAMES)}
+        table = self._tables["tcp_flags"]
+        packets = table.weights @ (table.keys[:, None] >> _FLAG_BITS & 1)
+        return dict(zip(TCP_FLAG_NAMES, packets.tolist(), strict=True))
 
     def fragments(self) -> dict[str, int]:
         """Packets that are `first` and `later` fragments, and how many of the later ones are `orphaned`.
@@ -178,14 +180,9 @@ class TrafficMonitor(Monitor):
         return list(zip(self._tables[name].keys.tolist(), self._tables[name].weights.tolist(), strict=True))
 
     def _size_quantiles(self) -> list[Figure]:
-        items = [
-            (size_bin, count) for size_bin, count in self._items("sizes") if count > 0 and 0 <= size_bin < SIZE_BINS
-        ]
-        if not items:
-            return [Figure.exact(0)] * len(QUANTILES)
-        ranks = list(accumulate(count for _, count in items))
-        places = (bisect_left(ranks, math.ceil(round(share * 100) * ranks[-1] / 100)) for share in QUANTILES.values())
-        return [_sizes_of(items[min(place, len(items) - 1)][0]) for place in places]
+        table = self._tables["sizes"]
+        percents = [round(share * 100) for share in QUANTILES.values()]
+        return [_sizes_of(size_bin) for size_bin in percentile_bins(table.keys, table.weights, percents)]
 
 
 def _sizes_of(size_bin: int) -> Figure:

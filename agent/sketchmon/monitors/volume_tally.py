@@ -27,6 +27,8 @@ _MAX_HELD_POINTS = 1 << 16  # a thousand routers have tens of thousands, and set
 _SETTLED_AT_ONCE = 4096  # points, since each then needs half a kilobyte
 _MAX_HELD_RUNS = 1024
 _OPEN_SECONDS = 64  # the latest, to which more packets may come
+_CLASSES_OF_SERIES = range(CLASSES), [Direction.INBOUND], [Direction.OUTBOUND], [UNPLACED]
+_IN_SERIES = np.array([[each in classes for each in range(CLASSES)] for classes in _CLASSES_OF_SERIES], np.int64)
 _NOWHERE = Points([Point()])
 
 
@@ -153,13 +155,13 @@ class VolumeTally:
         runs, self._runs, self._run_count = self._runs, [], 0
         if not runs:
             return
-        seconds, by_class = summed_by_key(*map(np.concatenate, zip(*runs, strict=True)))
-        count = max(len(seconds) - held_back, 0)
-        if count < len(seconds):
+        seconds, by_class = runs[0] if len(runs) == 1 else map(np.concatenate, zip(*runs, strict=True))
+        if held_back:
+            seconds, by_class = summed_by_key(seconds, by_class)
+            count = max(len(seconds) - held_back, 0)
             self._runs, self._run_count = [(seconds[count:], by_class[count:])], len(seconds) - count
-        done = by_class[:count]
-        series = done.sum(axis=1), done[:, Direction.INBOUND], done[:, Direction.OUTBOUND], done[:, UNPLACED]
-        self._tables.seconds.update(seconds[:count], np.hstack(series).T)
+            seconds, by_class = seconds[:count], by_class[:count]
+        self._tables.seconds.update(seconds, (_IN_SERIES @ by_class).reshape(-1, 2 * len(SERIES)).T)
 
 
 def _grown(sums: NDArray[np.int64], rows: int) -> NDArray[np.int64]:
