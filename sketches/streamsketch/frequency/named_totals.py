@@ -1,4 +1,5 @@
 import math
+from bisect import bisect_left
 from collections.abc import Iterable
 from typing import Any, Self
 
@@ -12,8 +13,8 @@ from streamsketch.core.errors import SketchError
 from streamsketch.core.missing import refuse_missing
 from streamsketch.core.parameters import fraction, whole
 from streamsketch.core.sketch import LinearSketch
-from streamsketch.core.weights import checked_total
-from streamsketch.frequency.weight_columns import summed_by_key, weight_columns
+from streamsketch.frequency._weight_rows import added_rows, column_totals
+from streamsketch.frequency.weight_columns import added_totals, weight_columns
 
 MAX_NAME_LENGTH = 150
 _BYTES_FOR_A_NAME = 100  # about, with Python's overhead
@@ -51,7 +52,7 @@ class NamedTotals(LinearSketch):
     @property
     def others(self) -> list[int]:
         """In each column, the sum over the names that found no room."""
-        return [total - listed for total, listed in zip(self.totals, self.weights.sum(axis=0).tolist(), strict=True)]
+        return [total - listed for total, listed in zip(self.totals, column_totals(self.weights), strict=True)]
 
     def update(self, keys: Iterable[str] | NDArray[np.str_], weights: Any = None) -> None:
         """With several columns, `weights` is a sequence of them, as in `(packets, octets)`."""
@@ -63,21 +64,22 @@ class NamedTotals(LinearSketch):
         self._include(names, *weight_columns(weights, len(names), self.columns))
 
     def _include(self, names: list[str], weights: NDArray[np.int64], totals: Iterable[int]) -> None:
-        self.totals = [checked_total(ours + theirs) for ours, theirs in zip(self.totals, totals, strict=True)]
+        self.totals = added_totals(self.totals, totals)
         if names == self.names:  # as in most merges
-            ordered, sums = names, self.weights + weights
+            ordered = names
+            old = new = np.arange(len(names))
         else:
             ordered = sorted({*self.names, *names}, key=_rank)
             places = {name: place for place, name in enumerate(ordered)}
-            rows = np.array([places[name] for name in (*self.names, *names)], np.int64)
-            _, sums = summed_by_key(rows, np.concatenate([self.weights, weights]))
-        kept = np.flatnonzero(sums.any(axis=1)).tolist()
+            old, new = (np.array([places[name] for name in each], np.int64) for each in (self.names, names))
+        rows, sums = added_rows(old, self.weights, new, weights)
+        kept = [ordered[row] for row in rows.tolist()]
         if self._first_left_out is not None:
-            kept = [row for row in kept if _rank(ordered[row]) < _rank(self._first_left_out)]
+            del kept[bisect_left(kept, _rank(self._first_left_out), key=_rank) :]
         if len(kept) > self.capacity:
-            self._first_left_out = ordered[kept[self.capacity]]
+            self._first_left_out = kept[self.capacity]
             del kept[self.capacity :]
-        self.names, self.weights = [ordered[row] for row in kept], sums[kept]
+        self.names, self.weights = kept, sums if len(sums) == len(kept) else sums[: len(kept)].copy()
 
     def _add(self, other: Self, sign: int) -> None:
         limits = [name for name in (self._first_left_out, other._first_left_out) if name is not None]

@@ -9,11 +9,11 @@ from streamsketch.core.codec import State, StateReader
 from streamsketch.core.columns import plain_update
 from streamsketch.core.errors import SketchError
 from streamsketch.core.figure import Figure
-from streamsketch.core.keys import KeyBatch, KeysLike
+from streamsketch.core.keys import KeysLike
 from streamsketch.core.parameters import fraction, whole
 from streamsketch.core.sketch import LinearSketch
-from streamsketch.core.weights import checked_total
-from streamsketch.frequency.weight_columns import run_starts, summed_by_key, weight_columns
+from streamsketch.frequency._weight_rows import added_rows
+from streamsketch.frequency.weight_columns import added_totals, integer_keys, run_starts, summed_by_key, weight_columns
 
 # The lengths that slots can have: a second, a minute, an hour, a day, and so on until two slots hold every key.
 _SLOT_SECONDS = (1, 60, 3600, *(86400 << 5 * step for step in range(9)), 2**63 - 1)
@@ -76,7 +76,8 @@ class PeakSeries(LinearSketch):
         self._check_memory()
         self.totals = [0] * self.columns
         self._level = 0  # in _SLOT_SECONDS
-        self._slots = _Stretches.of_seconds(np.empty(0, np.int64), np.empty((0, self.columns), np.int64))
+        seconds, rows = np.empty(0, np.int64), np.empty((0, self.columns), np.int64)
+        self._slots = _Stretches(seconds, seconds, rows, rows, rows, rows)
 
     @classmethod
     def for_error(cls, epsilon: float, delta: float = 0.01, *, seed: int = 0) -> Self:
@@ -90,14 +91,10 @@ class PeakSeries(LinearSketch):
     def update(self, keys: KeysLike, weights: Any = None) -> None:
         """With several columns, `weights` is a sequence of them, as in `(packets, octets)`."""
         keys, weights = plain_update(keys, weights, self.columns)
-        batch = KeyBatch.of(keys)
-        seconds = batch.words[:, 0].view(np.int64)
-        if batch.type.kind not in ("int", "none") or (
-            len(seconds) and not 0 <= seconds.min() <= seconds.max() < _LARGEST
-        ):
+        seconds = integer_keys(keys)
+        if seconds is None or (len(seconds) and seconds.view(np.uint64).max() >= _LARGEST):
             raise SketchError("PeakSeries takes seconds as its keys: integers from 0 to 2^63 - 2")
-        rows, totals = weight_columns(weights, len(batch), self.columns)
-        self._include(_Stretches.of_seconds(*summed_by_key(seconds, rows)), 0, totals)
+        self._add_seconds(seconds, *weight_columns(weights, len(seconds), self.columns))
 
     def by_second(self) -> tuple[NDArray[np.int64], NDArray[np.int64]] | None:
         """The seconds that have any weight, and a row for each. None once single seconds are no longer kept."""
@@ -114,31 +111,32 @@ class PeakSeries(LinearSketch):
         lower = int(self._slots.peak_lower[:, column].max(initial=0))
         return Figure(lower, lower, max(int(upper.max(initial=0)), lower))
 
-    def _include(self, added: _Stretches, level: int, totals: Iterable[int]) -> None:
-        self.totals = [checked_total(ours + theirs) for ours, theirs in zip(self.totals, totals, strict=True)]
-        slots = _Stretches(*map(np.concatenate, zip(self._slots, added, strict=True)))
-        self._level = max(self._level, level)
+    def _add_seconds(self, seconds: NDArray[np.int64], rows: NDArray[np.int64], totals: Iterable[int]) -> None:
         if self._level:
-            slots = slots.in_slots(_SLOT_SECONDS[self._level])
+            self._add_stretches(_Stretches.of_seconds(*summed_by_key(seconds, rows)), 0, totals)
         else:
-            seconds, sums = summed_by_key(slots.first, slots.sums)
-            is_kept = sums.any(axis=1)
-            slots = _Stretches.of_seconds(seconds[is_kept], sums[is_kept])
+            self.totals = added_totals(self.totals, totals)
+            self._keep(_Stretches.of_seconds(*added_rows(self._slots.first, self._slots.sums, seconds, rows)))
+
+    def _add_stretches(self, added: _Stretches, level: int, totals: Iterable[int]) -> None:
+        """For when either side no longer keeps single seconds."""
+        self.totals = added_totals(self.totals, totals)
+        self._level = max(self._level, level)
+        slots = _Stretches(*map(np.concatenate, zip(self._slots, added, strict=True)))
+        self._keep(slots.in_slots(_SLOT_SECONDS[self._level]))
+
+    def _keep(self, slots: _Stretches) -> None:
         while len(slots.first) > self.capacity:
             self._level += 1
             slots = slots.in_slots(_SLOT_SECONDS[self._level])
         self._slots = slots
 
     def _add(self, other: Self, sign: int) -> None:
-        if sign > 0:
-            added = other._slots
+        totals = [sign * total for total in other.totals]
+        if other._level:
+            self._add_stretches(other._slots if sign > 0 else other._slots.negated(), other._level, totals)
         else:
-            added = (
-                other._slots.negated()
-                if other._level
-                else _Stretches.of_seconds(other._slots.first, -other._slots.sums)
-            )
-        self._include(added, other._level, [sign * total for total in other.totals])
+            self._add_seconds(other._slots.first, sign * other._slots.sums, totals)
 
     def _state(self) -> State:
         state: State = {"level": self._level, "totals": np.array(self.totals, np.int64), "first": self._slots.first}
@@ -152,11 +150,12 @@ class PeakSeries(LinearSketch):
         level = state.integer("level", 0, len(_SLOT_SECONDS) - 1)
         first = state.array("first", np.int64, (range(self.capacity + 1),), 0, _LARGEST - 1)
         shape = self.columns, len(first)
+        totals = state.array("totals", np.int64, (self.columns,)).tolist()
         if level:
             last = state.array("last", np.int64, first.shape, 0, _LARGEST - 1)
             if (last < first).any() or (last // _SLOT_SECONDS[level] != first // _SLOT_SECONDS[level]).any():
                 raise state.fault("last", "is outside its slot")
             slots = _Stretches(first, last, *(state.array(name, np.int64, shape).T for name in _Stretches._fields[2:]))
+            self._add_stretches(slots, level, totals)
         else:
-            slots = _Stretches.of_seconds(first, state.array("sums", np.int64, shape).T)
-        self._include(slots, level, state.array("totals", np.int64, (self.columns,)).tolist())
+            self._add_seconds(first, np.ascontiguousarray(state.array("sums", np.int64, shape).T), totals)

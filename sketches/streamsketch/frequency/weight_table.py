@@ -1,4 +1,5 @@
 import math
+from bisect import bisect_left
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -14,6 +15,10 @@ from streamsketch.core.keys import KeyBatch, KeysLike, KeyType
 from streamsketch.core.parameters import fraction, hash_seed, whole
 from streamsketch.core.sketch import LinearSketch
 from streamsketch.core.weights import Weights, WeightsLike, checked_total
+from streamsketch.frequency._weight_rows import added_rows
+from streamsketch.frequency.weight_columns import integer_keys
+
+_EMPTY = np.empty(0, np.int64)
 
 
 class WeightTable(LinearSketch):
@@ -31,8 +36,8 @@ class WeightTable(LinearSketch):
         self.seed = hash_seed(seed)
         self._check_memory()
         self.total = 0
-        self.keys = np.empty(0, np.int64)  # ascending, and none with a weight of zero
-        self.weights = np.empty(0, np.int64)
+        self.keys = _EMPTY  # ascending, and none with a weight of zero
+        self.weights = _EMPTY
         self._halvings = 0
 
     @classmethod
@@ -51,18 +56,18 @@ class WeightTable(LinearSketch):
 
     def update(self, keys: KeysLike, weights: WeightsLike = None) -> None:
         keys, weights = plain_update(keys, weights)
-        batch = KeyBatch.of(keys)
-        if batch.type.kind not in ("int", "none"):
-            raise SketchError(f"WeightTable takes integer keys, not {batch.type.kind}")
-        checked = Weights.of(weights, len(batch))
+        column = integer_keys(keys)
+        if column is None:
+            raise SketchError(f"WeightTable takes integer keys, not {KeyBatch.of(keys).type.kind}")
+        checked = Weights.of(weights, len(column))
         self.total = checked_total(self.total + checked.total)
-        self._include(batch.words[:, 0].view(np.int64), checked.values)
+        self._include(column, checked.values)
 
     def weight_quantiles(self, shares: Sequence[float], keys: int = 0) -> list[Figure]:
         """Quantiles of the keys' weights, padded with zeros to `keys` keys. Sampled bounds have 99% confidence."""
         zeros = max(round(keys * self.rate) - len(self.keys), 0)
         ordered, count = np.sort(self.weights).tolist(), len(self.keys) + zeros
-        negative = int(np.count_nonzero(self.weights < 0))
+        negative = bisect_left(ordered, 0)
 
         def at(rank: float) -> int:
             place = min(max(math.ceil(rank - 1e-9), 1), count) - 1
@@ -70,25 +75,23 @@ class WeightTable(LinearSketch):
                 0 if not count or negative <= place < negative + zeros else ordered[place - zeros * (place >= negative)]
             )
 
+        if not self._halvings:
+            return [Figure.exact(at(share * count)) for share in shares]
         figures = []
         for share in shares:
-            margin = DEVIATIONS * math.sqrt(count * share * (1 - share)) + 1 if self._halvings else 0
+            margin = DEVIATIONS * math.sqrt(count * share * (1 - share)) + 1
             figures.append(Figure(at(share * count), at(share * count - margin), at(share * count + margin)))
         return figures
 
     def _include(self, keys: NDArray[np.int64], weights: NDArray[np.int64]) -> None:
-        keys, weights = np.concatenate([self.keys, keys]), np.concatenate([self.weights, weights])
-        if not (keys[1:] > keys[:-1]).all():
-            order = np.argsort(keys, kind="stable")
-            keys = keys[order]
-            starts = np.flatnonzero(np.concatenate([[True], keys[1:] != keys[:-1]]))
-            keys, weights = keys[starts], np.add.reduceat(weights[order], starts)
-        kept = weights != 0
-        if self._halvings or np.count_nonzero(kept) > self.capacity:
+        keys, rows = added_rows(self.keys, self.weights[:, None], keys, weights[:, None])
+        weights = rows[:, 0]
+        if self._halvings or len(keys) > self.capacity:
             hashes = KeyBatch(keys.view(np.uint64).reshape(-1, 1), KeyType("int")).hashes(self.seed)
-            while np.count_nonzero(kept := kept & (hashes <= (2**64 - 1) >> self._halvings)) > self.capacity:
+            while np.count_nonzero(kept := hashes <= (2**64 - 1) >> self._halvings) > self.capacity:
                 self._halvings += 1
-        self.keys, self.weights = keys[kept], weights[kept]
+            keys, weights = keys[kept], weights[kept]
+        self.keys, self.weights = keys, weights
 
     def _add(self, other: Self, sign: int) -> None:
         self.total = checked_total(self.total + sign * other.total)
