@@ -98,6 +98,13 @@ def test_packets_in_order_are_never_late(seconds):
     assert sizes(sorted(seconds)) == [(start, count, 0) for start, count in expected.items()]
 
 
+@settings(deadline=None)
+@given(st.lists(st.sampled_from([0, 0, 0.1, 0.3, 20, 59.7, 60, 500]), max_size=40), st.lists(st.integers(0, 40)))
+def test_a_batch_in_order_is_cut_where_its_packets_would_be_one_by_one(gaps, cuts):
+    seconds = np.cumsum(gaps).tolist()
+    assert routed(seconds, [3, *cuts]) == routed(seconds, range(len(seconds)))
+
+
 def test_a_window_that_comes_twice_with_the_same_traffic_is_two_parts():
     minutes = udp("10.0.0.1", "10.0.0.2", at(np.arange(0, 300, 0.5)))
     windows = windows_of(minutes, minutes)

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchmon.capture.points import Points, join_points, select_points
-from sketchmon.config.window import SECOND_NS
 from sketchmon.decode.columns import FLOW_KEY, PacketColumns, join_sparse, removed_copies, select_sparse
+from sketchmon.flows._times import second_runs, time_span
 from sketchmon.flows.dimensions import FLOW_WORDS, Dimension
 from sketchmon.flows.key_hashes import KeyHashes
 from sketchmon.flows.records import join_records, select_records
@@ -79,17 +79,19 @@ class FlowUpdates:
 
     def __getitem__(self, rows: slice | NDArray[Any]) -> Self:
         """Some of the updates: a view for a slice without a step, and a copy for row numbers or a mask."""
-        columns: tuple[NDArray[Any], ...] = self._raw_keys, self.packets, self.bytes, self.times_ns, self.statuses
-        if isinstance(rows, slice):
-            keys, packets, octets, times_ns, statuses = (np.ascontiguousarray(column[rows]) for column in columns)
+        if isinstance(rows, slice) and rows.step is None:
+            columns = [column[rows] for column in (self.keys, self.packets, self.bytes, self.times_ns, self.statuses)]
         else:
-            numbers = np.flatnonzero(rows) if rows.dtype == bool else rows
-            keys, packets, octets, times_ns, statuses = (column.take(numbers) for column in columns)
+            numbers = np.arange(len(self))[rows] if isinstance(rows, slice) else rows
+            numbers = np.flatnonzero(numbers) if numbers.dtype == bool else numbers
+            columns = [self._raw_keys.take(numbers).view(FLOW_KEY)]
+            columns += [column.take(numbers) for column in (self.packets, self.bytes, self.times_ns, self.statuses)]
+        keys, packets, octets, times_ns, statuses = map(np.ascontiguousarray, columns)
         fragments = select_sparse(self.fragments, rows)
         points = select_points(self.points, rows)
         records = select_records(self.records, rows)
         remarks = select_sparse(self.remarks, rows)
-        return type(self)(keys.view(FLOW_KEY), packets, octets, times_ns, statuses, fragments, points, records, remarks)
+        return type(self)(keys, packets, octets, times_ns, statuses, fragments, points, records, remarks)
 
     @cached_property
     def packet_weights(self) -> Weights:
@@ -101,20 +103,20 @@ class FlowUpdates:
         """The bytes in the form that sketches take, with their total."""
         return Weights(self.bytes)
 
-    @cached_property
+    @property
     def time_range_ns(self) -> tuple[int, int]:
         """The earliest and latest time in a batch that is not empty."""
-        return int(self.times_ns.min()), int(self.times_ns.max())
+        return self._time_span[:2]
+
+    @property
+    def is_in_time_order(self) -> bool:
+        """Whether no update is earlier than the one before it."""
+        return not len(self) or self._time_span[2]
 
     @cached_property
     def runs_of_seconds(self) -> tuple[NDArray[np.intp], NDArray[np.int64]]:
         """Where each run of updates in the same second of the clock starts, and that second."""
-        earliest, latest = (time_ns // SECOND_NS for time_ns in self.time_range_ns)
-        if earliest == latest:
-            return np.zeros(1, np.intp), np.array([earliest])
-        seconds = self.times_ns // SECOND_NS
-        starts = np.flatnonzero(np.concatenate([[True], seconds[1:] != seconds[:-1]]))
-        return starts, seconds[starts]
+        return second_runs(np.ascontiguousarray(self.times_ns), self.is_in_time_order)
 
     @cached_property
     def sums_of_runs(self) -> tuple[list[int], list[int]]:
@@ -131,8 +133,7 @@ class FlowUpdates:
 
     def in_time_order(self) -> Self:
         """The batch sorted by time, which is the batch itself if it is in order already."""
-        in_order = (self.times_ns[1:] >= self.times_ns[:-1]).all()
-        return self if in_order else self[np.argsort(self.times_ns, kind="stable")]
+        return self if self.is_in_time_order else self[np.argsort(self.times_ns, kind="stable")]
 
     def additions(self) -> Self:
         """A copy without the deletions."""
@@ -175,6 +176,10 @@ class FlowUpdates:
     def ip_packets(self) -> int:
         """How many of the packets are IPv4 or IPv6."""
         return self.packet_weights.total - int(self.traffic_mix.protocols[2 * NOT_IP])
+
+    @cached_property
+    def _time_span(self) -> tuple[int, int, bool]:
+        return time_span(np.ascontiguousarray(self.times_ns))
 
     @cached_property
     def _with_addresses(self) -> NDArray[np.bool_] | None:

@@ -45,6 +45,8 @@ class Quality(msgspec.Struct, frozen=True):
         )
 
     def __add__(self, other: Self) -> Self:
+        if other == _FLAWLESS:
+            return self
         ours, theirs = msgspec.structs.asdict(self), msgspec.structs.asdict(other)
         tally = added_tallies(ours.pop("unknown_ethertypes"), other.unknown_ethertypes)
         sums = {name: ours[name] + theirs[name] for name in ours}
@@ -52,6 +54,9 @@ class Quality(msgspec.Struct, frozen=True):
 
     def __hash__(self) -> int:
         return hash((self.dropped, self.late, self.unsupported, self.partial))  # the tally has no hash
+
+
+_FLAWLESS = Quality()
 
 
 class Counts(msgspec.Struct, frozen=True):

@@ -17,6 +17,7 @@ MAX_EARLY = 65_536  # packets of the next window that are held while stragglers 
 MAX_GRACE_NS = SECOND_NS // 2
 MIN_LATENESS_NS = 5 * SECOND_NS
 MAX_CLOCK_LAG_NS = 3600 * SECOND_NS  # packets that are further ahead of a running clock are taken to be wrong
+_LAST_NS = 2**63 - 1
 _SORTED_AT_ONCE = 8192  # updates; sorting out takes a dozen arrays
 
 
@@ -71,11 +72,14 @@ class Timeline:
         earliest, latest = updates.time_range_ns
         if self.grid.number(earliest) == self.grid.number(latest) == self._open and not len(self._run):
             yield Placed(self._start_ns, updates)
-        elif len(updates) > _SORTED_AT_ONCE:
+            return
+        if updates.is_in_time_order and self._open is not None and earliest >= self._start_ns and not len(self._run):
+            updates = yield from self._cut_at_edges(updates)
+        if len(updates) > _SORTED_AT_ONCE:
             half = len(updates) // 2
             yield from self.route(updates[:half])
             yield from self.route(updates[half:])
-        else:
+        elif len(updates):
             yield from self._sort_out(FlowUpdates.join([self._run, updates]) if len(self._run) else updates)
 
     def advance(self, now_ns: int) -> Iterator[Event]:
@@ -122,6 +126,19 @@ class Timeline:
     def _piece(self, updates: FlowUpdates) -> Placed:
         return Placed(self._start_ns, updates, int(updates.packets[self._windows(updates) != self._open].sum()))
 
+    def _cut_at_edges(self, updates: FlowUpdates) -> Generator[Event, None, FlowUpdates]:
+        """Does what `_sort_out` would, for updates that are in order. It returns the last few, if they must wait."""
+        times_ns, start = updates.times_ns, 0
+        while True:
+            edge_ns = self.grid.start_ns((self._open or 0) + 1)
+            end = int(times_ns.searchsorted(min(edge_ns, _LAST_NS)))
+            if end > start:
+                yield Placed(self._start_ns, updates[start:end])
+            if len(updates) - end < FORWARD_RUN or int(times_ns[-FORWARD_RUN]) < edge_ns + self._grace_ns:
+                return updates[end:]
+            yield from self._open_window(self.grid.number(int(times_ns[end])))
+            start = end
+
     def _sort_out(self, queue: FlowUpdates) -> Iterator[Event]:
         self._run = queue[:0]  # the queue has it, and it must not count again if this is never run to its end
         if self._open is None and len(queue) >= FORWARD_RUN:
@@ -167,8 +184,7 @@ class Timeline:
         self, window: int, queue: FlowUpdates, run_length: int | None = None
     ) -> Generator[Event, None, FlowUpdates]:
         """Open another window with its packets among the first `run_length`, and return the rest of the queue."""
-        yield Edge(self._start_ns)
-        self._open = (self._open or 0) + 1 if self._early_count else window
+        yield from self._open_window(window)
         run = queue[:run_length]
         ours = self._windows(run) == self._open
         count = np.count_nonzero(ours)
@@ -176,11 +192,17 @@ class Timeline:
             first, rest = run[:count], queue[count:]
         else:
             first, rest = run[ours], FlowUpdates.join([run[~ours], queue[len(run) :]])
-        held, self._early, self._early_count = self._early, [], 0
-        for updates in (*held, first):
-            if len(updates):
-                yield Placed(self._start_ns, updates)
+        if len(first):
+            yield Placed(self._start_ns, first)
         return rest
+
+    def _open_window(self, window: int) -> Iterator[Event]:
+        """Ends the open window. If packets of the next one have been held, that opens in place of `window`."""
+        yield Edge(self._start_ns)
+        self._open = (self._open or 0) + 1 if self._early_count else window
+        held, self._early, self._early_count = self._early, [], 0
+        for updates in held:
+            yield Placed(self._start_ns, updates)
 
 
 def _count_since(last: NDArray[np.int64], counted: NDArray[np.bool_]) -> NDArray[np.int64]:

@@ -5,10 +5,10 @@ window notes its 1st, 2nd, 4th, 8th... update, each with the totals up to it. Th
 beginning of a longer one's, whatever the batches were.
 """
 
-import struct
 from typing import NamedTuple
 
 from sketchmon.flows.updates import FlowUpdates
+from sketchmon.windows._trail import take_notes
 from sketchmon.windows.counts import Counts
 from sketchmon.windows.fingerprint import fingerprint
 
@@ -25,12 +25,9 @@ class Trail(NamedTuple):
 
     def followed_by(self, batch: FlowUpdates, before: Counts) -> "Trail":
         """The trail after one more batch, which must not be empty. `before` are the window's counts without it."""
-        notes = self.notes
-        while (row := 2 ** len(notes) - 1 - self.updates) < len(batch):
-            packets = before.packets + int(batch.packets[:row].sum())
-            octets = before.bytes + int(batch.bytes[:row].sum())
-            notes += (b"%d %d %b" % (packets, octets, _row_bytes(batch, row)),)
-        return Trail(self.updates + len(batch), notes, _row_bytes(batch, -1), self.has_deletions or batch.has_deletions)
+        taken, last = take_notes(batch.words, batch.times_ns, batch.packets, batch.bytes, self.updates)
+        notes = [b"%d %d %b" % (before.packets + packets, before.bytes + octets, row) for packets, octets, row in taken]
+        return Trail(self.updates + len(batch), (*self.notes, *notes), last, self.has_deletions or batch.has_deletions)
 
     def digests(self, context: object, counts: Counts) -> tuple[str, str]:
         """`Part.trail` and `Part.ending`. Readings in another `context`, such as a window length, never match."""
@@ -41,8 +38,3 @@ class Trail(NamedTuple):
             digest = fingerprint(digest.encode(), note)
             trail += digest[: _LATER_DIGITS if trail else _FIRST_DIGITS]
         return trail, fingerprint(b"%d %b" % (counts.bytes, self.last))[:_ENDING_DIGITS]
-
-
-def _row_bytes(batch: FlowUpdates, row: int) -> bytes:
-    numbers = struct.pack("<3q", batch.times_ns[row], batch.packets[row], batch.bytes[row])
-    return numbers + bytes(batch.words[row].data)
