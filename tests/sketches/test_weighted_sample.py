@@ -1,10 +1,13 @@
 """WeightedSample against exact sums."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 
 from streamsketch import MismatchError, SketchError, WeightedSample
-from streamsketch.sampling._weighted_rows import draw
+from streamsketch.sampling._thinning import chances_to_stay, draw, draw_order
+from streamsketch.sampling._variances import bounded, spreads_of, variances_of
 from tests.sketches.contract import SketchContract
 
 
@@ -33,8 +36,15 @@ def sampled(keys, sizes, seed, pieces=1, size=128):
     return samples[0]
 
 
-@pytest.mark.parametrize(("pieces", "trials"), [(1, 200), (8, 100)])
-def test_sums_have_no_bias_and_their_bounds_hold(pieces, trials):
+def filled(keys, sizes, seed, size=128):
+    distinct, numbers = np.unique(keys, return_inverse=True)
+    sample = WeightedSample(size, columns=2, seed=seed)
+    sample.fill(distinct, (np.bincount(numbers, sizes), np.bincount(numbers)))
+    return sample
+
+
+@pytest.mark.parametrize(("make", "trials"), [(sampled, 200), (partial(sampled, pieces=8), 100), (filled, 200)])
+def test_sums_have_no_bias_and_their_bounds_hold(make, trials):
     keys, sizes = stream(0)
     subsets = [
         lambda k: k % 2 == 1,
@@ -46,7 +56,7 @@ def test_sums_have_no_bias_and_their_bounds_hold(pieces, trials):
     truths = np.array([[sizes[has(keys)].sum(), has(keys).sum()] for has in subsets])
     figures = []
     for seed in range(trials):
-        rows = sampled(keys, sizes, seed, pieces).rows()
+        rows = make(keys, sizes, seed).rows()
         figures.append([[rows.chosen(has(rows.keys.words[:, 0])).sum(column) for column in (0, 1)] for has in subsets])
     values, lower, upper = np.moveaxis(np.array(figures), -1, 0)
     assert (abs(values.mean(axis=0) - truths) <= 4 * values.std(axis=0) / np.sqrt(len(values))).all()
@@ -125,8 +135,82 @@ def test_wrong_arguments_change_nothing():
 
 def test_the_draw_gives_each_row_its_chance_and_a_fixed_number():
     chances = np.array([0.1, 1, 0.9, 0.5, 0.25, 0.75, 0.3, 0.2])
-    draws = np.empty((20_000, len(chances)), np.uint8)
+    draws, order = np.zeros((20_000, len(chances)), np.uint8), np.array([2, 0, 1, 7, 3, 4, 6, 5], np.uint64)
     for salt, chosen in enumerate(draws):
-        draw(chances, salt, chosen)
+        chosen[draw(chances, order, salt)] = 1
     assert set(draws.sum(axis=1)) == {4}
     assert draws.mean(axis=0) == pytest.approx(chances, abs=0.015)
+
+
+@pytest.mark.parametrize("count", [0, 1, 100, 101, 400])
+def test_filling_equals_updating_and_compacting_while_the_table_would_not_overflow(count):
+    rng = np.random.default_rng(count)
+    keys, weights = rng.permutation(count) // 2, (rng.integers(0, 1500, count), rng.integers(0, 3, count))
+    weights[0][:5] = weights[1][:5] = 0
+    numbers = np.zeros(count, np.uint32)
+    numbers[np.unique(keys, return_index=True)[1]] = 2  # so each key comes once with each of two labels
+    at_once, updated = WeightedSample(100, columns=2), WeightedSample(100, columns=2)
+    at_once.fill(keys, weights, labels=["a", "unused", "b"], label_numbers=numbers)
+    updated.update(keys, weights, labels=["a", "unused", "b"], label_numbers=numbers)
+    updated.compact()
+    assert at_once.to_bytes() == updated.to_bytes()
+    for sample in (at_once, updated):
+        sample.update(np.arange(50), labels=["b"])
+    assert at_once.to_bytes() == updated.to_bytes()
+
+
+def test_only_an_empty_sample_can_be_filled_and_it_keeps_no_more_than_it_can_load():
+    sample = WeightedSample(10)
+    sample.fill(np.arange(1000), rows=500)
+    assert len(WeightedSample.from_bytes(sample.to_bytes())) == sample.most_rows == 40
+    with pytest.raises(SketchError, match="only an empty sample"):
+        sample.fill([1])
+
+
+def test_updates_find_their_rows_after_merging_compacting_and_relabelling():
+    sample, other = WeightedSample(), WeightedSample()
+    sample.update([1, 2], labels=["a"])
+    sample.relabel(["b", "c"], np.array([0, 1], np.uint32))
+    other.update([3], labels=["b"])
+    sample.merge(other).update([1, 3], labels=["b"])
+    sample.compact()
+    sample.update([2], labels=["c"])
+    assert sample.rows().weights.tolist() == [[2, 2, 2]]
+    sample.update([2], labels=["b"])
+    sample.relabel(["d"])
+    assert sample.rows().weights.tolist() == [[2, 3, 2]]
+
+
+@pytest.mark.parametrize("columns", [1, 2, 4])
+@pytest.mark.parametrize("wanted", [1, 30, 999])
+def test_chances_follow_the_largest_share_and_add_up(columns, wanted):
+    weights = np.minimum(np.random.default_rng(wanted).zipf(1.5, (columns, 1000)), 10**9)
+    shares = (weights / weights.sum(axis=1, keepdims=True)).max(axis=0)
+    ordered = np.sort(shares)[::-1]
+    threshold = min(ordered[certain:].sum() / (wanted - certain) for certain in range(wanted))
+    chances, thresholds = chances_to_stay(list(weights), wanted)
+    assert chances == pytest.approx(np.minimum(shares / threshold, 1), rel=1e-6)
+    assert chances.sum() == pytest.approx(wanted)
+    assert thresholds == pytest.approx(threshold * weights.sum(axis=1), rel=1e-6)
+
+
+def test_the_draw_puts_keys_that_differ_only_in_their_last_word_side_by_side():
+    keys = np.random.default_rng(0).integers(0, [10, 10, 2**60], (1000, 3), np.uint64)
+    order, _ = draw_order(keys, np.zeros(1000, np.uint32), np.ones(1, np.uint64), 0)
+    assert sorted(order) == list(range(1000))
+    assert np.diff(keys[order, :2], axis=0).any(axis=1).sum() == 99
+
+
+@pytest.mark.parametrize("threshold", [0, 1234.5, 2.0**62])
+def test_bounds_and_stored_variances_follow_their_formulas(threshold):
+    rng, total = np.random.default_rng(1), 2**61
+    weights = rng.integers(0, 2**62, (2, 500)) >> rng.integers(0, 63, (2, 500))
+    variances = np.square(weights * rng.choice([0, 1e-4, 0.3, 2], weights.shape) * rng.random(weights.shape))
+    spreads = np.rint(255 * np.sqrt(np.minimum(np.sqrt(variances) / np.maximum(weights, 1), 1))).astype(np.uint8)
+    assert np.array_equal(spreads_of(weights, variances), spreads)
+    assert np.array_equal(variances_of(weights, spreads), np.square(np.square(spreads / 255) * weights))
+    values, missed = np.minimum(weights[0], total), 9 * threshold / 2
+    below = np.minimum(np.ceil(3 * np.sqrt(variances[0])), 2.0**62).astype(np.int64)
+    above = np.minimum(np.ceil(missed + np.sqrt(9 * variances[0] + missed**2)), 2.0**62).astype(np.int64)
+    wanted = values, np.maximum(values - below, values > 0), values + np.minimum(above, total - values)
+    assert np.allclose(bounded(weights[0], variances[0], total, threshold, 3), wanted, rtol=1e-15, atol=0)

@@ -1,7 +1,7 @@
 """Who talked to whom, on which service? Keeps a weighted sample of the flows, for any question afterwards."""
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,23 +11,34 @@ from sketchmon.config.monitors import FlowSettings
 from sketchmon.errors import SnapshotError
 from sketchmon.flows.addresses import count_distinct
 from sketchmon.flows.dimensions import FLOW, FLOW_WORDS
-from sketchmon.flows.host_pairs import host_pair_text, host_pairs
+from sketchmon.flows.host_pairs import HOST_PAIR, host_pairs
 from sketchmon.flows.services import service_text
 from sketchmon.flows.site import Direction, Site
+from sketchmon.flows.text import json_rows, key_figures
 from sketchmon.flows.updates import FlowUpdates
 from sketchmon.monitors.flow_rows import FlowLabel, FlowRows
-from sketchmon.monitors.monitor import Json, Monitor, ReportScope, figures_json
+from sketchmon.monitors.listed_groups import ListedGroups, listed_groups
+from sketchmon.monitors.monitor import Json, Monitor, ReportScope
 from sketchmon.monitors.monitor_set import MonitorSet
 from sketchmon.monitors.report_fields import WEIGHTS, ReportField, Weight, weight_gauges
 from sketchmon.monitors.sketch_store import SketchStore
+from sketchmon.summing.whole_window import WholeWindow
 from streamsketch import KeyBatch, KeyFigure, SampledRows, WeightedSample
-from streamsketch.core.keys import KeyType, heaviest
+from streamsketch.core.keys import KeyType
 
 _KEY_TYPE = KeyType("bytes", 8 * FLOW_WORDS)
-# For each list: the key of each flow, as rows of words, and the text of such a row.
-_LISTS: dict[str, tuple[Callable[[FlowRows], NDArray[np.uint64]], Callable[[NDArray[np.uint64]], str]]] = {
-    "conversations": (lambda flows: host_pairs(flows.keys), lambda words: host_pair_text(words.tobytes())),
-    "services": (lambda flows: flows.services[:, None], lambda words: service_text(int(words[0]))),
+
+
+class _List(NamedTuple):
+    """One of the report's lists."""
+
+    keys_of: Callable[[FlowRows], NDArray[np.uint64]]  # the key of each flow, as a row of words
+    texts_of: Callable[[NDArray[np.uint64]], list[str]]  # of such rows
+
+
+_LISTS = {
+    "conversations": _List(lambda flows: host_pairs(flows.keys), HOST_PAIR.texts),
+    "services": _List(lambda flows: flows.services[:, None], lambda keys: [*map(service_text, keys[:, 0].tolist())]),
 }
 
 
@@ -57,6 +68,7 @@ class FlowMonitor(Monitor):
         self._site: Site | None = None  # while the window is open
         self._start_ns = 0
         self._rows: tuple[object, FlowRows] | None = None  # kept, with their services, while the sample is the same
+        self._compacted: object = None  # the sample's `_state` when it was last compacted
         self._points: dict[str, Point] = {}  # by the labels that rows have until then
         self._labelled: tuple[Sequence[Point], tuple[str, ...]] = (), ()  # the latest points, which only grow
 
@@ -64,43 +76,42 @@ class FlowMonitor(Monitor):
         self._site, self._start_ns = site, start_ns
 
     def update(self, updates: FlowUpdates) -> None:
-        if self.sample is None:
+        if self.sample is not None:
+            keys, weights = KeyBatch(updates.words, _KEY_TYPE), (updates.byte_weights, updates.packet_weights)
+            labels, numbers = self._labels_of(updates)
+            self.sample.update(keys, weights, labels=labels, label_numbers=numbers)
+
+    def add_whole(self, whole: WholeWindow) -> None:
+        if (sample := self.sample) is None:
             return
-        points, numbers = (updates.points.table, updates.points.numbers) if updates.points else ([Point()], None)
-        # Labels steer the draws. With the sensor and the time in them, no two windows keep or miss the same flows.
-        occasion = f"{self._site.sensor if self._site else ''} {self._start_ns}"
-        labels = self._labelled[1] if self._labelled[0] is points else ()
-        if new_points := points[len(labels) :]:
-            new_labels = [f"{occasion} {point.exporter} {point.interface}" for point in new_points]
-            self._points.update(zip(new_labels, new_points, strict=True))
-            labels = (*labels, *new_labels)
-        self._labelled = points, labels
-        weights = updates.byte_weights, updates.packet_weights
-        self.sample.update(KeyBatch(updates.words, _KEY_TYPE), weights, labels=labels, label_numbers=numbers)
+        flows = whole.flows
+        keys, weights = KeyBatch(flows.words, _KEY_TYPE), (flows.byte_weights, flows.packet_weights)
+        labels, numbers = self._labels_of(flows)
+        rows = _rows_to_keep(sample, len(flows), lambda: len(whole.sums(FLOW).keys))
+        sample.fill(keys, weights, labels=labels, label_numbers=numbers, rows=rows)
+        self._compacted = _state(sample)
 
     def settle(self) -> None:
-        self.compact()
         if self.sample is not None and self._site and len(self.sample):
+            self.compact()  # first, since only the rows that stay need their labels
             self.sample.relabel(*self._final_labels(self._site, self.rows()))
         self._rows = None
         self._site, self._points, self._labelled = None, {}, ((), ())
 
     def compact(self) -> None:
-        """Cuts the sample to its size. A window of few five-tuples stays exact, however many flags and TTLs it has."""
-        if (sample := self.sample) is None:
+        """Cuts the sample to its size, unless nothing has been added since it was."""
+        if (sample := self.sample) is None or self._compacted == _state(sample):
             return
-        may_stay_exact = sample.is_exact and len(sample) > sample.size
-        if may_stay_exact and count_distinct(FLOW.keys(self.rows().words).hashes(0)) <= sample.size // 2:
-            sample.compact(len(sample))
-        else:
-            sample.compact()
-        self._rows = None
+        sample.compact(
+            _rows_to_keep(sample, len(sample), lambda: count_distinct(FLOW.keys(self.rows().words).hashes(0)))
+        )
+        self._compacted, self._rows = _state(sample), None
 
     def rows(self) -> FlowRows:
         """The sample as columns. Raises KeyError if the window has none."""
         if self.sample is None:
             raise KeyError("this window has no flow sample; see the setting monitors.flows")
-        state = self.sample.totals, len(self.sample)
+        state = _state(self.sample)
         if self._rows is None or self._rows[0] != state or self._site:
             self._rows = state, FlowRows(self.sample.rows())
         return self._rows[1]
@@ -113,7 +124,8 @@ class FlowMonitor(Monitor):
         """
         if weight not in WEIGHTS:
             raise ValueError(f'the weight is "bytes" or "packets", not {weight!r}')
-        return _heaviest(name, _grouped(name, self.rows()), weight, count)[0]
+        listed = _listed(_grouped(name, self.rows()), weight, count)
+        return key_figures(_LISTS[name].texts_of(listed.keys), *listed.figures)
 
     def report(self, scope: ReportScope) -> Json:
         if self.sample is None:
@@ -124,8 +136,8 @@ class FlowMonitor(Monitor):
         for name in _LISTS:
             groups = _grouped(name, flows)
             for weight in WEIGHTS:
-                figures, unlisted[name][weight] = _heaviest(name, groups, weight, scope.top)
-                lists[name][weight] = figures_json(figures)
+                keys, figures, unlisted[name][weight] = _listed(groups, weight, scope.top)
+                lists[name][weight] = json_rows(_LISTS[name].texts_of(keys), *figures)
             for row in lists[name]["bytes"]:
                 row["bits_per_second"] = 8 * row["value"] / scope.seconds
         return {"flows": lists, "unlisted": {"flows": unlisted}}
@@ -133,18 +145,34 @@ class FlowMonitor(Monitor):
     def answers(self) -> Iterable[str]:
         return [] if self.sample is None else [f"flows.{name}" for name in _LISTS]
 
-    def _final_labels(self, site: Site, flows: FlowRows) -> tuple[list[str], NDArray[np.uint32]]:
+    def _labels_of(self, updates: FlowUpdates) -> tuple[tuple[str, ...], NDArray[np.uint32] | None]:
+        """The labels that rows have while the window is open, one for each point, and the number of each update's."""
+        points, numbers = (updates.points.table, updates.points.numbers) if updates.points else ([Point()], None)
+        # Labels steer the draws. With the sensor and the time in them, no two windows keep or miss the same flows.
+        occasion = f"{self._site.sensor if self._site else ''} {self._start_ns}"
+        labels = self._labelled[1] if self._labelled[0] is points else ()
+        if new_points := points[len(labels) :]:
+            new_labels = [f"{occasion} {point.exporter} {point.interface}" for point in new_points]
+            self._points.update(zip(new_labels, new_points, strict=True))
+            labels = (*labels, *new_labels)
+        self._labelled = points, labels
+        return labels, numbers
+
+    def _final_labels(self, site: Site, flows: FlowRows) -> tuple[list[str], NDArray[np.uint32] | None]:
         """Returns the distinct FlowLabels as text, and the number of each row's label.
 
         Directions and networks are worked out here, for the few rows that stay, and not for each packet.
         """
         points, networks = [self._points[label] for label in flows.sample.labels], ["", *site.networks.names]
+        if not (site.ours or site.networks):
+            labels = [FlowLabel(site.sensor, point.exporter, point.interface).text() for point in points]
+            return labels, flows.sample.label_numbers
         ends = (np.ascontiguousarray(flows.keys[end]) for end in ("src_ip", "dst_ip"))
         is_ip = flows.keys["ip_version"] != 0
         columns: list[Any] = [flows.sample.label_numbers, site.directions(flows.keys)]
         columns += [site.networks.numbers(addresses) * is_ip for addresses in ends]
         shape = len(points), len(Direction), len(networks), len(networks)
-        kinds, numbers = np.unique(np.ravel_multi_index(tuple(columns), shape), return_inverse=True)
+        kinds, numbers = _distinct(np.ravel_multi_index(tuple(columns), shape))
         labels = [
             FlowLabel(
                 site.sensor,
@@ -156,23 +184,36 @@ class FlowMonitor(Monitor):
             ).text()
             for point, direction, source, destination in zip(*np.unravel_index(kinds, shape), strict=True)
         ]
-        return labels, numbers.astype(np.uint32)
+        return labels, numbers
+
+
+def _state(sample: WeightedSample) -> object:
+    """Something that changes whenever rows are added to the sample or dropped from it."""
+    return sample.totals, len(sample)
+
+
+def _rows_to_keep(sample: WeightedSample, rows: int, count_five_tuples: Callable[[], int]) -> int:
+    """How many of so many rows stay. A window of few five-tuples stays exact, however many flags and TTLs it has."""
+    may_stay_exact = sample.is_exact and sample.size < rows <= sample.most_rows
+    return rows if may_stay_exact and count_five_tuples() <= sample.size // 2 else sample.size
+
+
+def _distinct(numbers: NDArray[np.intp]) -> tuple[NDArray[np.intp], NDArray[np.uint32]]:
+    """The distinct numbers in order, and the place of each given one among them."""
+    if numbers.max() > 16 * len(numbers):
+        distinct, places = np.unique(numbers, return_inverse=True)
+        return distinct, places.astype(np.uint32)
+    occurs = np.bincount(numbers) > 0  # far quicker than sorting
+    return np.flatnonzero(occurs), (occurs.cumsum(dtype=np.uint32) - 1).take(numbers)
 
 
 def _grouped(name: str, flows: FlowRows) -> SampledRows:
     """The sample's IP flows, summed by the key of one of the lists."""
-    keys_of, _ = _LISTS[name]
-    words = keys_of(flows)
+    words, versions = _LISTS[name].keys_of(flows), flows.keys["ip_version"]
     rows = flows.sample._replace(keys=KeyBatch(words, KeyType("bytes", 8 * words.shape[1])))
-    return rows.chosen(flows.keys["ip_version"] != 0).by_key()
+    return (rows if np.count_nonzero(versions) == len(versions) else rows.chosen(versions != 0)).by_key()
 
 
-def _heaviest(name: str, groups: SampledRows, weight: Weight, count: int) -> tuple[list[KeyFigure], int]:
-    """Returns the heaviest groups with their keys as text, and an upper bound for any key that is not among them."""
+def _listed(groups: SampledRows, weight: Weight, count: int) -> ListedGroups:
     column = WEIGHTS.index(weight)
-    values, lower, upper = groups.figures(column)
-    rows = heaviest(groups.keys.words, values, count)
-    _, text_of = _LISTS[name]
-    texts = map(text_of, groups.keys.words[rows])
-    figures = list(map(KeyFigure, texts, *(each[rows].tolist() for each in (values, lower, upper))))
-    return figures, int(np.delete(upper, rows).max(initial=groups.most_missed(column)))
+    return listed_groups(groups.keys.words, groups.figures(column), count, groups.most_missed(column))

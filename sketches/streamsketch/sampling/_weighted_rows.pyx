@@ -1,25 +1,15 @@
-"""The loops of WeightedSample: a table of rows that admits light ones by chance, and the draw that thins it."""
+"""The loops that fill a RowTable: with all rows, or with the heavy ones and by chance some of the light."""
 
 from libc.stdint cimport INT64_MAX, int64_t, uint8_t, uint32_t, uint64_t
-from libc.string cimport memcpy, memset
+from libc.string cimport memcpy
 
-from streamsketch.core._hashing cimport fold_words, make_salts, multiply_fold, prefetch, rehash
+from streamsketch.core._hashing cimport fold_words, make_salts, multiply_fold, prefetch
+from streamsketch.sampling._draws cimport COLUMNS, GOLDEN, WORDS, read_columns, uniform
 
 cdef enum:
-    COLUMNS = 4
-    WORDS = 128
     BLOCK = 256  # rows
 
 MAX_COLUMNS = COLUMNS
-
-
-cdef extern from * nogil:
-    const uint64_t GOLDEN "0x9E3779B97F4A7C15ULL"
-    const double UNIT "0x1p-53"
-
-
-cdef inline double uniform(uint64_t salt, uint64_t index) noexcept nogil:
-    return <int64_t>(rehash(salt, index) >> 11) * UNIT
 
 
 cdef inline bint same_words(const uint64_t* first, const uint64_t* second, Py_ssize_t width) noexcept nogil:
@@ -62,22 +52,33 @@ cdef inline const uint64_t* key_at(const Arrivals* rows, Py_ssize_t row) noexcep
     return <const uint64_t*>(rows.keys + row * rows.key_step)
 
 
+cdef inline uint64_t glance_at(const uint64_t* key, Py_ssize_t width) noexcept nogil:
+    """A cheap hash without a secret, for the marks and the draws."""
+    cdef uint64_t glance = 0
+    cdef Py_ssize_t word
+    for word in range(width):
+        glance = (glance << 23 | glance >> 41) ^ key[word]
+    return multiply_fold(glance, GOLDEN)
+
+
+cdef inline uint64_t first_slot(
+    const Table* table, const uint64_t* key, uint32_t label, Py_ssize_t width,
+) noexcept nogil:
+    return table.slot_mask & multiply_fold(table.hash_start + fold_words(key, width, table.salts) + label, GOLDEN)
+
+
 cdef inline Py_ssize_t find_candidates(
     Table* table, const Arrivals* rows, Py_ssize_t start, Py_ssize_t end, Candidate* found,
     Py_ssize_t width, Py_ssize_t columns,
 ) noexcept nogil:
     """The rows that win their draw, or whose key may be held. Most rows are neither, so it has no branch on that."""
-    cdef Py_ssize_t row, word, column, count = 0
+    cdef Py_ssize_t row, column, count = 0
     cdef uint8_t* marks = table.marks
     cdef uint64_t glance, mark, mark_mask = table.mark_mask
-    cdef const uint64_t* key
     cdef double chance, coin
     cdef int is_wanted
     for row in range(start, end):
-        key, glance, chance = key_at(rows, row), 0, 0
-        for word in range(width):
-            glance = (glance << 23 | glance >> 41) ^ key[word]
-        glance = multiply_fold(glance, GOLDEN)
+        glance, chance = glance_at(key_at(rows, row), width), 0
         for column in range(columns):
             chance = max(chance, rows.weights[column][row] * rows.scales[column])
         coin = uniform(rows.label_salts[rows.labels[row * rows.label_step]] + glance, rows.position + row)
@@ -88,142 +89,229 @@ cdef inline Py_ssize_t find_candidates(
     return count
 
 
-cdef inline Py_ssize_t place_of(Table* table, const uint64_t* key, uint32_t label, uint64_t* slot) noexcept nogil:
+cdef inline Py_ssize_t place_of(
+    const Table* table, const uint64_t* key, uint32_t label, uint64_t* slot, Py_ssize_t width,
+) noexcept nogil:
     """The row that has this key and label, or -1, and then `slot` is where such a row would be noted."""
     cdef Py_ssize_t row
     while True:
         row = <Py_ssize_t>table.slots[slot[0]] - 1
-        if row < 0 or (same_words(table.keys + row * table.width, key, table.width) and table.labels[row] == label):
+        if row < 0 or (same_words(table.keys + row * width, key, width) and table.labels[row] == label):
             return row
         slot[0] = (slot[0] + 1) & table.slot_mask
 
 
-cdef inline Py_ssize_t take(Table* table, const Arrivals* rows, Candidate* candidate) noexcept nogil:
-    """Adds a candidate to its key's row, which is new if it won its draw. Returns that row, or -1."""
+cdef inline Py_ssize_t new_row(
+    Table* table, const uint64_t* key, uint32_t label, uint64_t slot, Py_ssize_t width,
+) noexcept nogil:
+    cdef Py_ssize_t row = table.size
+    table.size += 1
+    table.slots[slot], table.labels[row] = table.size, label
+    memcpy(table.keys + row * width, key, 8 * width)
+    return row
+
+
+cdef inline void take(
+    Table* table, const Arrivals* rows, Candidate* candidate, Py_ssize_t width, Py_ssize_t columns,
+) noexcept nogil:
+    """Adds a candidate to its key's row, which is new if it won its draw."""
     cdef const uint64_t* key = key_at(rows, candidate.row)
     cdef uint32_t label = rows.labels[candidate.row * rows.label_step]
-    cdef Py_ssize_t column, cell, row = place_of(table, key, label, &candidate.slot)
+    cdef Py_ssize_t column, cell, row = place_of(table, key, label, &candidate.slot, width)
     cdef int64_t weight, scaled
     if row >= 0:
-        for column in range(table.columns):
+        for column in range(columns):
             cell = column * table.room + row
             table.weights[cell] += min(rows.weights[column][candidate.row], INT64_MAX - table.weights[cell])
     elif candidate.coin < candidate.chance:
-        row = table.size
-        table.size += 1
-        table.slots[candidate.slot], table.labels[row] = table.size, label
-        memcpy(table.keys + row * table.width, key, 8 * table.width)
-        for column in range(table.columns):
+        row = new_row(table, key, label, candidate.slot, width)
+        for column in range(columns):
             weight = scaled = rows.weights[column][candidate.row]
             if candidate.chance < 1 and weight:
                 # coin / chance is uniform again, and rounds the weight without a bias.
                 scaled = max(weight, <int64_t>min((weight + candidate.coin) / candidate.chance, 2.0 ** 62))
             cell = column * table.room + row
             table.weights[cell], table.variances[cell] = scaled, <double>scaled * (scaled - weight)
-    return row
+
+
+cdef inline void admit_block(
+    Table* table, const Arrivals* rows, Py_ssize_t start, Py_ssize_t end, Py_ssize_t width, Py_ssize_t columns,
+) noexcept nogil:
+    cdef Candidate candidates[BLOCK]
+    cdef Py_ssize_t number, row, column, found = find_candidates(table, rows, start, end, candidates, width, columns)
+    # The table is larger than the cache, so each step asks for what the next will read.
+    for number in range(found):
+        row = candidates[number].row
+        candidates[number].slot = first_slot(table, key_at(rows, row), rows.labels[row * rows.label_step], width)
+        prefetch(table.slots + candidates[number].slot)
+    for number in range(found):
+        row = max(<Py_ssize_t>table.slots[candidates[number].slot] - 1, 0)
+        prefetch(table.keys + row * width)
+        prefetch(table.labels + row)
+        for column in range(columns):
+            prefetch(table.weights + column * table.room + row)
+    for number in range(found):
+        take(table, rows, &candidates[number], width, columns)
+
+
+cdef inline void insert_block(
+    Table* table, const Arrivals* rows, const double** variances, Py_ssize_t start, Py_ssize_t end,
+    Py_ssize_t width, Py_ssize_t columns,
+) noexcept nogil:
+    cdef uint64_t slots[BLOCK]
+    cdef Py_ssize_t arrival, row, column, cell
+    cdef uint32_t label
+    cdef int64_t any_weight
+    for arrival in range(start, end):
+        slots[arrival - start] = first_slot(table, key_at(rows, arrival), rows.labels[arrival * rows.label_step], width)
+        prefetch(table.slots + slots[arrival - start])
+    for arrival in range(start, end):
+        any_weight = 0
+        for column in range(columns):
+            any_weight |= rows.weights[column][arrival] > 0
+        if not any_weight:
+            continue
+        label = rows.labels[arrival * rows.label_step]
+        row = place_of(table, key_at(rows, arrival), label, &slots[arrival - start], width)
+        if row < 0:
+            row = new_row(table, key_at(rows, arrival), label, slots[arrival - start], width)
+            for column in range(columns):
+                cell = column * table.room + row
+                table.weights[cell], table.variances[cell] = rows.weights[column][arrival], variances[column][arrival]
+        else:
+            for column in range(columns):
+                cell = column * table.room + row
+                table.weights[cell] += min(rows.weights[column][arrival], INT64_MAX - table.weights[cell])
+                table.variances[cell] += variances[column][arrival]
+
+
+cdef int read_table(table, Table* held) except -1:
+    """Points into a RowTable's arrays, which the table keeps alive."""
+    cdef uint32_t[::1] slots = table.slots, labels = table.labels
+    cdef uint64_t[:, ::1] keys = table.words
+    cdef int64_t[:, ::1] weights = table.weights
+    cdef double[:, ::1] variances = table.variances
+    held.size, held.room, held.width, held.columns = table.size, keys.shape[0], keys.shape[1], weights.shape[0]
+    if held.width > WORDS or held.columns > COLUMNS or not held.size <= held.room < slots.shape[0]:
+        raise ValueError("the table's index does not fit its rows")
+    held.slots, held.slot_mask, held.labels = &slots[0], slots.shape[0] - 1, &labels[0]
+    held.keys, held.weights, held.variances = &keys[0, 0], &weights[0, 0], &variances[0, 0]
+    held.hash_start = make_salts(table.secret, held.width, held.salts)
+    return 0
+
+
+cdef int read_marks(table, Table* held) except -1:
+    cdef uint8_t[::1] marks = table.marks
+    if not marks.shape[0]:
+        raise ValueError("the table has no marks")
+    held.marks, held.mark_mask = &marks[0], 8 * marks.shape[0] - 1
+    return 0
+
+
+cdef int read_arrivals(
+    const Table* held, const uint64_t[:, :] keys, const uint32_t[::1] labels, weights, Arrivals* rows,
+) except -1:
+    if keys.shape[1] != held.width or (held.width > 1 and keys.strides[1] != 8):
+        raise ValueError("the keys do not fit the table")
+    if read_columns(weights, keys.shape[0], rows.weights) != held.columns or labels.shape[0] not in (1, keys.shape[0]):
+        raise ValueError("the weights or labels do not fit the keys")
+    rows.keys, rows.key_step = <const char*>&keys[0, 0], keys.strides[0]
+    rows.labels, rows.label_step = &labels[0], labels.shape[0] > 1
+    return 0
+
+
+def index_rows(table):
+    """Notes a RowTable's rows, which are distinct, in its empty slots."""
+    cdef Table held
+    cdef Py_ssize_t row
+    cdef uint64_t slot
+    read_table(table, &held)
+    with nogil:
+        for row in range(held.size):
+            slot = first_slot(&held, held.keys + row * held.width, held.labels[row], held.width)
+            while held.slots[slot]:
+                slot = (slot + 1) & held.slot_mask
+            held.slots[slot] = row + 1
+
+
+def mark_rows(table):
+    """Sets the mark of each of a RowTable's keys."""
+    cdef Table held
+    cdef Py_ssize_t row
+    cdef uint64_t mark
+    read_table(table, &held)
+    read_marks(table, &held)
+    with nogil:
+        for row in range(held.size):
+            mark = glance_at(held.keys + row * held.width, held.width) & held.mark_mask
+            held.marks[mark >> 3] |= 1 << (mark & 7)
+
+
+def insert(table, const uint64_t[:, :] keys, const uint32_t[::1] labels, weights, variances):
+    """Add all rows that weigh anything to a RowTable that has room for them. It sets no marks.
+
+    `labels` has a number for each row, or one for all. `weights` and `variances` are sequences of columns.
+    """
+    cdef Py_ssize_t column, end, start = 0, count = keys.shape[0]
+    cdef const double[::1] column_view
+    cdef const double* variance_columns[COLUMNS]
+    cdef Table held
+    cdef Arrivals rows
+    if not count:
+        return
+    read_table(table, &held)
+    read_arrivals(&held, keys, labels, weights, &rows)
+    if count > held.room - held.size:
+        raise ValueError("the table has no room for the rows")
+    for column in range(held.columns):
+        column_view = variances[column]
+        if column_view.shape[0] != count:
+            raise ValueError("the variances do not fit the weights")
+        variance_columns[column] = &column_view[0]
+    with nogil:
+        while start < count:
+            end = min(start + BLOCK, count)
+            # The compiler unrolls for these constants: flows, pairs of hosts and services, with packets and bytes.
+            if held.columns == 2 and held.width == 6:
+                insert_block(&held, &rows, variance_columns, start, end, 6, 2)
+            elif held.columns == 2 and held.width == 4:
+                insert_block(&held, &rows, variance_columns, start, end, 4, 2)
+            elif held.columns == 2 and held.width == 1:
+                insert_block(&held, &rows, variance_columns, start, end, 1, 2)
+            else:
+                insert_block(&held, &rows, variance_columns, start, end, held.width, held.columns)
+            start = end
+    table.size = held.size
 
 
 def admit(
-    table, const uint64_t[:, :] keys, const uint32_t[::1] labels, weights, const double[:, :] variances,
-    const double[::1] scales, const uint64_t[::1] label_salts, uint64_t position, Py_ssize_t start,
+    table, const uint64_t[:, :] keys, const uint32_t[::1] labels, weights, const double[::1] scales,
+    const uint64_t[::1] label_salts, uint64_t position, Py_ssize_t start,
 ):
     """Add rows to a RowTable from `start` on, until it is full. Returns the first row that was not taken.
 
     A row whose key is held is added to it. Any other is admitted with a chance of its largest weight times that
-    column's scale, so always if the scales are 1. `variances`, which may be None, are added too. `labels` has a number
-    for each row, or one for all, and `label_salts` a salt for each number. `position` counts the rows that came before.
+    column's scale. `labels` has a number for each row, or one for all, and `label_salts` a salt for each number.
+    `position` counts the rows that came before.
     """
-    cdef uint32_t[::1] slots = table.slots, held_labels = table.labels
-    cdef uint8_t[::1] marks = table.marks
-    cdef uint64_t[:, ::1] held_keys = table.words
-    cdef int64_t[:, ::1] held_weights = table.weights
-    cdef double[:, ::1] held_variances = table.variances
-    cdef const int64_t[::1] column_view
-    cdef Py_ssize_t count = keys.shape[0], width = keys.shape[1], columns = held_weights.shape[0]
-    cdef Py_ssize_t column, end, found, number, row
-    cdef bint has_variances = variances is not None
-    cdef Candidate candidates[BLOCK]
-    cdef Candidate* candidate
+    cdef Py_ssize_t end, count = keys.shape[0]
     cdef Table held
     cdef Arrivals rows
-
     if not 0 <= start < count:
         return count
-    if width != held_keys.shape[1] or width > WORDS or (width > 1 and keys.strides[1] != 8):
-        raise ValueError("the keys do not fit the table")
-    if not len(weights) == scales.shape[0] == columns <= COLUMNS or labels.shape[0] not in (1, count):
-        raise ValueError("the weights, scales or labels do not fit the keys")
-    if has_variances and (variances.shape[0], variances.shape[1]) != (columns, count):
-        raise ValueError("the variances do not fit the weights")
-    for column in range(columns):
-        column_view = weights[column]
-        if column_view.shape[0] != count:
-            raise ValueError("the weights do not fit the keys")
-        rows.weights[column] = &column_view[0]
-    rows.keys, rows.key_step = <const char*>&keys[0, 0], keys.strides[0]
-    rows.labels, rows.label_step, rows.label_salts = &labels[0], labels.shape[0] > 1, &label_salts[0]
-    rows.scales, rows.position = &scales[0], position
-    held.slots, held.marks, held.labels = &slots[0], &marks[0], &held_labels[0]
-    held.keys, held.weights, held.variances = &held_keys[0, 0], &held_weights[0, 0], &held_variances[0, 0]
-    held.slot_mask, held.mark_mask = slots.shape[0] - 1, 8 * marks.shape[0] - 1
-    held.size, held.room, held.width, held.columns = table.size, held_keys.shape[0], width, columns
-    held.hash_start = make_salts(table.secret, width, held.salts)
-
+    read_table(table, &held)
+    read_marks(table, &held)
+    read_arrivals(&held, keys, labels, weights, &rows)
+    if scales.shape[0] != held.columns:
+        raise ValueError("the scales do not fit the weights")
+    rows.label_salts, rows.scales, rows.position = &label_salts[0], &scales[0], position
     with nogil:
         while start < count and held.size < held.room:
             end = min(start + min(<Py_ssize_t>BLOCK, held.room - held.size), count)  # so that all of them fit
-            if width == 6 and columns == 2:  # flows with packets and bytes; the compiler unrolls for these constants
-                found = find_candidates(&held, &rows, start, end, candidates, 6, 2)
+            if held.width == 6 and held.columns == 2:  # flows with packets and bytes
+                admit_block(&held, &rows, start, end, 6, 2)
             else:
-                found = find_candidates(&held, &rows, start, end, candidates, width, columns)
-            # The table is larger than the cache, so each step asks for what the next will read.
-            for number in range(found):
-                row = candidates[number].row
-                candidates[number].slot = held.slot_mask & multiply_fold(
-                    held.hash_start + fold_words(key_at(&rows, row), width, held.salts) + labels[row * rows.label_step],
-                    GOLDEN,
-                )
-                prefetch(held.slots + candidates[number].slot)
-            for number in range(found):
-                row = max(<Py_ssize_t>held.slots[candidates[number].slot] - 1, 0)
-                prefetch(held.keys + row * width)
-                prefetch(held.labels + row)
-                for column in range(columns):
-                    prefetch(held.weights + column * held.room + row)
-            for number in range(found):
-                candidate = &candidates[number]
-                row = take(&held, &rows, candidate)
-                if has_variances and row >= 0:
-                    for column in range(columns):
-                        held_variances[column, row] += variances[column, candidate.row]
+                admit_block(&held, &rows, start, end, held.width, held.columns)
             start = end
     table.size = held.size
     return start
-
-
-def draw(const double[::1] chances, uint64_t salt, uint8_t[::1] chosen):
-    """Pivotal sampling: marks each row with its own chance, and as many in all as the chances add up to."""
-    cdef Py_ssize_t i, undecided = -1, count = chances.shape[0]
-    cdef double held = 0, both
-    if chosen.shape[0] != count:
-        raise ValueError("the chances and the marks do not match")
-    if not count:
-        return
-    with nogil:
-        memset(&chosen[0], 0, count)
-        for i in range(count):
-            both = held + chances[i]
-            if chances[i] >= 1:
-                chosen[i] = 1
-            elif both < 1:  # one of the two drops out, and the other carries both chances
-                if uniform(salt, i) * both < chances[i]:
-                    undecided = i
-                held = both
-            else:  # one of the two is chosen, and the other carries what is left
-                if uniform(salt, i) * (2 - both) < 1 - chances[i]:
-                    chosen[undecided], undecided = 1, i
-                else:
-                    chosen[i] = 1
-                held = both - 1
-        if undecided >= 0 and held > 0.5:  # 0 or 1, but for rounding
-            chosen[undecided] = 1

@@ -1,7 +1,7 @@
 import math
 import zlib
 from collections.abc import Callable, Sequence
-from typing import Self
+from typing import Any, Self
 
 import msgspec
 import numpy as np
@@ -13,16 +13,17 @@ from streamsketch.core.columns import beside_keys, plain_update
 from streamsketch.core.errors import SketchError
 from streamsketch.core.figure import Figure, Key, KeyFigure
 from streamsketch.core.intervals import deviations_for
-from streamsketch.core.keys import KeyBatch, KeysLike, KeyType, byte_order, heaviest, widened
+from streamsketch.core.keys import KeyBatch, KeysLike, KeyType, byte_order, heaviest
 from streamsketch.core.parameters import fraction, hash_seed, whole
 from streamsketch.core.sketch import Sketch
-from streamsketch.core.weights import MAX_TOTAL, WeightsLike, checked_total
-from streamsketch.sampling._weighted_rows import MAX_COLUMNS, admit, draw
+from streamsketch.core.weights import MAX_TOTAL, Weights, WeightsLike, checked_total
+from streamsketch.sampling._thinning import chances_to_stay, draw, draw_order, keep
+from streamsketch.sampling._variances import spreads_of, variances_of
+from streamsketch.sampling._weighted_rows import MAX_COLUMNS
 from streamsketch.sampling.row_table import RowTable, SampledRows
 
 _ROOM, _AFTER_THINNING = 4, 2  # times `size`: the rows that it holds before it drops any, and those that then stay
 _USUAL_KEY_WORDS = 6
-_SPREAD_STEPS = 255
 _UNNUMBERED = 2**32 - 1
 
 
@@ -78,7 +79,12 @@ class WeightedSample(Sketch):
     @property
     def memory_bytes(self) -> int:
         """For keys of up to 48 bytes, or as long as the longest seen. The labels' text comes on top."""
-        return RowTable.memory_bytes(_ROOM * self.size + 1, max(self.key_words, _USUAL_KEY_WORDS), self.columns)
+        return RowTable.memory_bytes(self.most_rows + 1, max(self.key_words, _USUAL_KEY_WORDS), self.columns)
+
+    @property
+    def most_rows(self) -> int:
+        """How many distinct rows it holds before it drops any."""
+        return _ROOM * self.size
 
     @property
     def is_exact(self) -> bool:
@@ -105,25 +111,50 @@ class WeightedSample(Sketch):
 
         `label_numbers` gives each key's place in `labels`; without it all have the first.
         """
-        label_numbers = beside_keys(label_numbers, keys, "label numbers")
-        keys, weights = plain_update(keys, weights, self.columns)
-        batch = KeyBatch.of(keys)
-        given = (weights,) if self.columns == 1 else (None,) * self.columns if weights is None else weights
-        if not isinstance(given, tuple) or len(given) != self.columns:
-            raise SketchError(f"the weights must be a tuple of {self.columns} columns")
-        checked = [self._insertions(column, len(batch)) for column in given]
-        _check_labels(labels, label_numbers, len(batch))
-        self._count(batch.type, [column.total for column in checked])
+        batch, checked, label_numbers = self._counted(keys, weights, labels, label_numbers)
         columns, start = [column.values for column in checked], 0
         while start < len(batch):
-            self._make_room(min(len(self) + len(batch) - start, _ROOM * self.size + 1), batch.words.shape[1])
-            words, numbers = widened(batch.words, self.key_words), self._numbered(labels, label_numbers)
-            scales = np.array([1 / each if each else 1.0 for each in self._thresholds])
-            start = admit(self._table, words, numbers, columns, None, scales, self._salts(), self._arrivals, start)
+            self._make_room(min(len(self) + len(batch) - start, self.most_rows + 1), batch.words.shape[1])
+            numbers = self._numbered(labels, label_numbers)
+            start = self._table.admit(
+                batch.words, numbers, columns, self._thresholds, self._salts(), self._arrivals, start
+            )
             self._thin_if_full()
         self._arrivals += len(batch)
-        if len(self._labels) > 2 * _ROOM * self.size:
-            self._refill(self._held())  # forgets the labels that no row has
+        self._limit_labels()
+
+    def fill(
+        self,
+        keys: KeysLike,
+        weights: "WeightsLike | tuple[WeightsLike, ...]" = None,
+        *,
+        labels: Sequence[str] = ("",),
+        label_numbers: NDArray[np.uint32] | None = None,
+        rows: int | None = None,
+    ) -> None:
+        """Gives an empty sample a whole stream that has been summed, so that no key comes twice with one label.
+
+        It stands for `update` and then `compact(rows)`. Since it searches for no key and draws only once, it is several
+        times as fast, and no less accurate. A key that does come twice is two rows, whose weights still add up.
+        """
+        if any(self.totals):
+            raise SketchError("only an empty sample can be filled; use update")
+        most = min(self._most(rows), self.most_rows)
+        batch, checked, label_numbers = self._counted(keys, weights, labels, label_numbers)
+        words, columns = batch.words, [column.values for column in checked]
+        numbers = self._numbered(labels, label_numbers)
+        if len(numbers) != len(words):
+            numbers = np.full(len(words), numbers[0])
+        if all(column.any_zero for column in checked):
+            present = np.any(columns, axis=0)
+            words, numbers, columns = words[present], numbers[present], [column[present] for column in columns]
+        if len(words) > most:
+            self._keep_some(most, words, numbers, columns, None)
+        else:
+            self._table = RowTable(len(words), words.shape[1], self.columns)
+            self._table.copy_in(words, numbers, columns, None)
+        self._arrivals += len(batch)
+        self._round_variances()
 
     def add_rows(self, rows: SampledRows) -> None:
         """Merge in the `rows` of another sample, which may have been chosen from, or given other keys or labels."""
@@ -137,13 +168,14 @@ class WeightedSample(Sketch):
         self._make_room(len(self) + len(rows.keys), rows.keys.words.shape[1])
         self._insert(rows)
         self._thin_if_full()
+        self._limit_labels()
 
     def rows(self) -> SampledRows:
         """The sample as columns, for sums over subsets and groups with NumPy. They hold until the sample changes."""
         held = self._held()
         # Answers use the variances as they are stored, so that a loaded sample gives the same ones.
         is_as_stored = self.is_exact or self._are_variances_rounded
-        return held if is_as_stored else held._replace(variances=_variances(held.weights, _spreads(held)))
+        return held if is_as_stored else held._replace(variances=_as_stored(held))
 
     def subset_sum(self, has_property: Callable[[Key], object], column: int = 0) -> Figure:
         """The weight of the keys for which a function is true. It is called once for each row of the sample."""
@@ -165,17 +197,46 @@ class WeightedSample(Sketch):
     def relabel(self, labels: Sequence[str], label_numbers: NDArray[np.uint32] | None = None) -> None:
         """Give the rows other labels, in the order of `rows()`."""
         _check_labels(labels, label_numbers, len(self))
-        self._refill(self._held()._replace(labels=labels, label_numbers=label_numbers))
+        if len(self._labels) > 1:  # so rows with one key may now have to be joined
+            self._refill(self._held()._replace(labels=labels, label_numbers=label_numbers))
+        elif len(self):
+            self._forget_labels()
+            self._table.labels[: len(self)] = self._numbered(labels, label_numbers)
+            self._table.drop_index()
 
     def compact(self, rows: int | None = None) -> None:
         """Sample down to `size` rows, or to so many, and free the room that only updates need."""
-        most = self.size if rows is None else whole("rows", rows, 1, 2**32)
+        most = self._most(rows)
         if len(self) > most:
             self._thin(most)
         elif len(self._table.words) > 2 * len(self):
-            self._refill(self._held())
-        self._table.variances[:, : len(self)] = self.rows().variances
+            self._move(len(self), self.key_words)
+            self._drop_unused_labels()
+        self._table.drop_index()
+        self._round_variances()
+
+    def _most(self, rows: int | None) -> int:
+        return self.size if rows is None else whole("rows", rows, 1, 2**32)
+
+    def _round_variances(self) -> None:
+        if not (self.is_exact or self._are_variances_rounded):
+            self._table.variances[:, : len(self)] = _as_stored(self._held())
         self._are_variances_rounded = True
+
+    def _counted(
+        self, keys: KeysLike, weights: Any, labels: Sequence[str], label_numbers: NDArray[np.uint32] | None
+    ) -> tuple[KeyBatch, list[Weights], NDArray[np.uint32] | None]:
+        """Checks the arguments of an update, and adds its weights to the totals."""
+        label_numbers = beside_keys(label_numbers, keys, "label numbers")
+        keys, weights = plain_update(keys, weights, self.columns)
+        batch = KeyBatch.of(keys)
+        given = (weights,) if self.columns == 1 else (None,) * self.columns if weights is None else weights
+        if not isinstance(given, tuple) or len(given) != self.columns:
+            raise SketchError(f"the weights must be a tuple of {self.columns} columns")
+        checked = [self._insertions(column, len(batch)) for column in given]
+        _check_labels(labels, label_numbers, len(batch))
+        self._count(batch.type, [column.total for column in checked])
+        return batch, checked, label_numbers
 
     def _column(self, column: int) -> SampledRows:
         return self.rows().column(whole("column", column, 0, self.columns - 1))
@@ -227,49 +288,68 @@ class WeightedSample(Sketch):
     def _make_room(self, rows: int, width: int) -> None:
         room, held_width = self._table.words.shape
         if rows > room or width > held_width:
-            self._refill(self._held(), max(rows, min(2 * room, _ROOM * self.size + 1)), max(width, held_width))
+            self._move(max(rows, min(2 * room, self.most_rows + 1)), max(width, held_width))
 
-    def _refill(self, rows: SampledRows, room: int = 0, width: int = 0) -> None:
-        """Puts the rows into a new table. With `room` for updates, they are our own rows, and the labels stay."""
-        self._table = RowTable(max(room, len(rows.keys)), max(width, rows.keys.words.shape[1]), self.columns)
-        if not room or len(self._labels) > 2 * _ROOM * self.size:
-            self._labels, self._label_salts = {}, self._label_salts[:0]
+    def _move(self, room: int, width: int) -> None:
+        """Puts our rows into a table of another size."""
+        held, labels = self._held(), self._table.labels[: len(self)]
+        self._table = RowTable(room, width, self.columns)
+        self._table.copy_in(held.keys.words, labels, held.weights, held.variances)
+
+    def _refill(self, rows: SampledRows) -> None:
+        """Makes these the only rows, joining any that have the same key and label."""
+        self._table = RowTable(len(rows.keys), rows.keys.words.shape[1], self.columns)
+        self._forget_labels()
         self._insert(rows)
+        self._table.drop_index()
+
+    def _forget_labels(self) -> None:
+        self._labels, self._label_salts = {}, self._label_salts[:0]
+
+    def _limit_labels(self) -> None:
+        if len(self._labels) > 2 * self.most_rows:
+            self._drop_unused_labels()
+
+    def _drop_unused_labels(self) -> None:
+        if len(self._labels) > 1 or not len(self):
+            labels, numbers = list(self._labels), self._table.labels[: len(self)]
+            self._forget_labels()
+            numbers[:] = self._numbered(labels, numbers)
+            self._table.drop_index()
 
     def _insert(self, rows: SampledRows) -> None:
         if len(rows.keys):
             self._table.insert(rows, self._numbered(rows.labels, rows.label_numbers))
 
     def _thin_if_full(self) -> None:
-        if len(self) > _ROOM * self.size:
-            self._thin(_AFTER_THINNING * self.size, room=_ROOM * self.size + 1)
+        if len(self) > self.most_rows:
+            self._thin(_AFTER_THINNING * self.size, room=self.most_rows + 1)
 
     def _thin(self, count: int, room: int = 0) -> None:
-        """Leaves `count` rows. The draw goes by their hashes, so the order in which they came does not matter.
-
-        Pivotal sampling keeps the sum of neighbouring rows within one threshold. So rows that differ only in their
-        label, or in the last word of a long key, are put side by side.
-        """
+        """Leaves `count` rows, in a table with `room` for further ones."""
         held = self._held()
-        hashes = held.keys.hashes(self.seed) + self._salts().take(self._table.labels[: len(self)])
-        beginnings = KeyBatch(held.keys.words[:, : max(self.key_words - 1, 1)], self.key_type).hashes(self.seed)
-        order = np.argsort(beginnings << 24 | hashes >> 40)
-        weights = held.weights.take(order, axis=1)
-        sums = np.maximum(weights.sum(axis=1), 1)
-        shares = (weights / sums[:, None]).max(axis=0)
-        threshold = _threshold(shares, count)
-        chances, salt = np.minimum(shares / threshold, 1), (int(hashes.sum()) + sum(sums.tolist())) % 2**64
-        is_kept = np.empty(len(order), np.uint8)
-        draw(chances, salt, is_kept)
-        places = np.flatnonzero(is_kept)
-        kept, chances = held.chosen(order.take(places)), chances.take(places)
-        # What is added is rounded, and not the whole, so that a row which was certain to stay keeps its exact weight.
-        coins = KeyBatch.of(places).hashes(salt) / 2.0**64
-        added = np.where(chances < 1, np.floor(kept.weights * (1 / chances - 1) + coins), 0)
-        scaled = kept.weights + added.astype(np.int64)
+        self._keep_some(count, held.keys.words, self._table.labels[: len(self)], [*held.weights], held.variances, room)
+
+    def _keep_some(
+        self,
+        count: int,
+        words: NDArray[np.uint64],
+        labels: NDArray[np.uint32],
+        weights: list[NDArray[np.int64]],
+        variances: NDArray[np.float64] | None,
+        room: int = 0,
+    ) -> None:
+        """Draws `count` of these rows as our only ones. It goes by their hashes, so their order does not matter."""
+        chances, thresholds = chances_to_stay(weights, count)
+        order, salt = draw_order(words, labels, self._salts(), self.seed)
+        salt ^= np.float64(sum(thresholds)).view(np.uint64).item()  # the same keys with other weights draw anew
+        chosen = draw(chances, order, salt)
+        self._table = RowTable(max(room, len(chosen)), words.shape[1], self.columns)
+        keep(self._table, chosen, chances, salt, words, labels, weights, variances)
+        self._thresholds = tuple(map(max, self._thresholds, thresholds))
         self._are_variances_rounded = False
-        self._thresholds = tuple(map(max, self._thresholds, (threshold * sums).tolist()))
-        self._refill(kept._replace(weights=scaled, variances=kept.variances / chances + scaled * added), room)
+        if not room:
+            self._drop_unused_labels()
 
     def _check_key_types(self, other: Self) -> None:
         self.key_type.joined(other.key_type)
@@ -287,29 +367,29 @@ class WeightedSample(Sketch):
         ranks[used] = np.arange(len(used))
         numbers = ranks.take(table.labels[: len(self)])
         order = byte_order(held.keys.words)
-        order = order.take(np.argsort(numbers.take(order), kind="stable"))
-        held = held.chosen(order)
+        if len(used) > 1:
+            order = order.take(np.argsort(numbers.take(order), kind="stable"))
         return {
             "arrivals": min(self._arrivals, MAX_TOTAL),
             "totals": np.array(self.totals, np.int64),
             "thresholds": np.array(self._thresholds),
             "labels": np.frombuffer(msgspec.json.encode([held.labels[place] for place in used]), np.uint8),
             "label_numbers": numbers.take(order),
-            "keys": held.keys.words.T,  # word by word, which compresses far better
-            "weights": held.weights,
-            "spreads": _spreads(held),
+            "keys": held.keys.words.take(order, axis=0).T,  # word by word, which compresses far better
+            "weights": held.weights.take(order, axis=1),
+            "spreads": spreads_of(held.weights, held.variances).take(order, axis=1),
             **self.key_type.state(),
         }
 
     def _restore(self, state: StateReader) -> None:
-        words = state.array("keys", np.uint64, (range(1, MAX_KEY_BYTES // 8 + 1), range(_ROOM * self.size + 1))).T
+        words = state.array("keys", np.uint64, (range(1, MAX_KEY_BYTES // 8 + 1), range(self.most_rows + 1))).T
         shape = self.columns, len(words)
         labels = _parse_labels(state)
         numbers = state.array("label_numbers", np.uint32, shape[1:], most=len(labels) - 1)
         weights = state.array("weights", np.int64, shape, least=0)
         if weights.sum(axis=1, dtype=float).max() > MAX_TOTAL:
             raise state.fault("weights", "add up to more than 64 bits hold")
-        variances = _variances(weights, state.array("spreads", np.uint8, shape))
+        variances = variances_of(weights, state.array("spreads", np.uint8, shape))
         self._arrivals, self.key_type = state.integer("arrivals", 0), KeyType.restore(state)
         if self.key_type.kind == "none" and len(words):
             raise state.fault("key_kind", "does not agree with the keys")
@@ -326,26 +406,9 @@ def _salts_of(labels: Sequence[str], seed: int) -> NDArray[np.uint64]:
     return KeyBatch.of(np.array(checksums)).hashes(seed)
 
 
-def _threshold(shares: NDArray[np.float64], count: int) -> float:
-    """The threshold at which the rows' chances add up to `count`."""
-    light, certain = shares, 0
-    while True:
-        threshold = float(light.sum()) / (count - certain)
-        lighter = light[light < threshold]
-        # Rounding could otherwise leave no place for the light rows.
-        if len(lighter) == len(light) or len(shares) - len(lighter) >= count:
-            return threshold
-        light, certain = lighter, len(shares) - len(lighter)
-
-
-def _spreads(rows: SampledRows) -> NDArray[np.uint8]:
-    """Each row's standard deviation as a share of its weight, in one byte whose steps are finest near zero."""
-    relative = np.minimum(np.sqrt(rows.variances) / np.maximum(rows.weights, 1), 1)
-    return np.asarray(np.rint(_SPREAD_STEPS * np.sqrt(relative)), np.uint8)
-
-
-def _variances(weights: NDArray[np.int64], spreads: NDArray[np.uint8]) -> NDArray[np.float64]:
-    return np.square(np.square(spreads / _SPREAD_STEPS) * weights)
+def _as_stored(rows: SampledRows) -> NDArray[np.float64]:
+    """The rows' variances, rounded as storing them would."""
+    return variances_of(rows.weights, spreads_of(rows.weights, rows.variances))
 
 
 def _check_labels(labels: Sequence[str], numbers: NDArray[np.uint32] | None, count: int) -> None:
