@@ -6,7 +6,9 @@ import numpy as np
 
 from sketchmon.errors import QueryError, SnapshotError
 from sketchmon.flows.networks import NetworkMap
+from sketchmon.flows.text import key_figures
 from sketchmon.monitors.flow_rows import FlowRows
+from sketchmon.monitors.listed_groups import listed_groups
 from sketchmon.monitors.monitor import Json, figures_json
 from sketchmon.monitors.monitor_set import MonitorSet
 from sketchmon.queries.exact_rows import exact_rows
@@ -20,7 +22,7 @@ from sketchmon.windows.sampling import allow_for_sampling
 from sketchmon.windows.times import time_text
 from sketchmon.windows.window import Window
 from streamsketch import Figure, KeyFigure
-from streamsketch.core.keys import distinct_rows, heaviest
+from streamsketch.core.keys import distinct_rows
 
 _NO_SAMPLE = (
     "made by release 0.1.0, or with monitors.flows off, or under model: turnstile"  # why a window may lack the sample
@@ -136,11 +138,9 @@ class FlowAnswer:
         keys = np.concatenate([held, candidates])
         values, lower, upper = (np.pad(each, (0, len(candidates))) for each in groups.figures())
         upper = np.where(values > 0, upper + self._unsampled, absent)
-        (values, lower, upper), absent = self._listed.narrowed_rows(keys, Bounds(values, lower, upper), absent)
-        shown = heaviest(keys, values, self._question.top)
-        texts = map(self._sums.groupings.text, keys[shown])
-        rows = list(map(KeyFigure, texts, *(each[shown].tolist() for each in (values, lower, upper))))
-        return rows, int(np.delete(upper, shown).max(initial=absent))
+        narrowed, absent = self._listed.narrowed_rows(keys, Bounds(values, lower, upper), absent)
+        shown = listed_groups(keys, narrowed, self._question.top, absent)
+        return key_figures([self._sums.groupings.text(key) for key in shown.keys], *shown.figures), shown.unlisted
 
     def _widened(self, figure: Figure) -> Figure:
         """Allows for the sampling of a router, or of `capture.sampling_rate`."""
