@@ -1,11 +1,11 @@
 """The table of TCP connections whose SYN was seen."""
 
 cimport cython
-from libc.stdint cimport int64_t, uint32_t, uint64_t
+from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
 from libc.string cimport memset
 
-from sketchmon.flows._layout cimport ACK, RST, SYN, TCP, FlowKey, endpoint_hash, flow_keys
-from streamsketch.core._cache cimport has_bit, set_bit, warm
+from sketchmon.flows._layout cimport ACK, FLOW_WORDS, RST, SYN, TCP, FlowKey, endpoint_hash, flow_keys
+from streamsketch.core._cache cimport has_bit, set_bit
 from streamsketch.core._hashing cimport leading_zeros, prefetch, rehash
 
 import os
@@ -16,45 +16,88 @@ cdef enum:
     CHUNK = 512
     AHEAD = 24  # rows
     SIGNS_FOR_A_SLOT = 8
+    LEAST_SLOTS = 4 * CHUNK
+    PORT_WORDS = 1024  # a bit for each 16-bit number
     ROW_MASK = 0x1FFFFFF
 
 
-cdef struct Connection:  # CONNECTION in handshakes.py
+cdef struct Connection:
     FlowKey key
     uint64_t hash
     int64_t opened_ns
-    int64_t seen_ns
-    uint32_t level
-    unsigned char closed
-    unsigned char reported
-    unsigned short padding
+    int64_t seen_ns  # of the latest SYN
+    uint32_t level  # it stands for 2^level connections
+    uint8_t closed
+    uint8_t reported
+
+
+cdef inline bint is_syn(const FlowKey* flow) noexcept nogil:
+    return flow.tcp_flags & (SYN | ACK | RST) == SYN
+
+
+cdef inline uint64_t distance(int64_t first, int64_t second) noexcept nogil:
+    return <uint64_t>max(first, second) - <uint64_t>min(first, second)
+
+
+@cython.final
+cdef class Changes:
+    """Room for `most` signed updates. `columns` gives the key words, weights and opening times of those written."""
+
+    cdef uint64_t[::1] memory
+    cdef object array
+    cdef Py_ssize_t most, size
+
+    def __cinit__(self, Py_ssize_t most):
+        self.most = most
+        self.memory = self.array = np.empty(most * (FLOW_WORDS + 2), np.uint64)
+
+    cdef inline void add(self, const Connection* row) noexcept nogil:
+        cdef int64_t weight = 1LL << row.level
+        (<FlowKey*>&self.memory[0])[self.size] = row.key
+        self.memory[FLOW_WORDS * self.most + self.size] = -weight if row.closed else weight
+        self.memory[(FLOW_WORDS + 1) * self.most + self.size] = row.opened_ns
+        self.size += 1
+
+    cdef tuple columns(self):
+        cdef Py_ssize_t weights = FLOW_WORDS * self.most, times = weights + self.most
+        signed = self.array.view(np.int64)
+        keys = self.array[:FLOW_WORDS * self.size]
+        return keys, signed[weights:weights + self.size], signed[times:times + self.size]
 
 
 @cython.final
 cdef class ConnectionTable:
-    """Rows in the caller's `memory`, and a hash index to them in its `slots`. handshakes.py explains their use."""
+    """Up to `capacity` rows in the order of their SYNs, and a hash index to them. handshakes.py explains their use.
 
-    cdef unsigned char[::1] memory
+    Only as much of the index is in use as the rows need, so a nearly empty table is quick to search and to rebuild.
+    """
+
+    cdef uint64_t[::1] memory
     cdef uint32_t[::1] slots  # 0, or a row number + 1 below bits of its hash, which spare most visits to rows
     cdef uint64_t[::1] signs  # a bit for the hash of each row, which spares most other packets the search
+    cdef uint64_t ports[PORT_WORDS]  # a bit for the two ports of each row, which spares most other packets the hash
     cdef Connection* rows
     cdef Py_ssize_t capacity
-    cdef readonly Py_ssize_t size
+    cdef Py_ssize_t slots_used  # 0 while the index is out of date
+    cdef Py_ssize_t older  # rows at the front that were all opened before `older_ns`
+    cdef int64_t older_ns
+    cdef readonly Py_ssize_t size, open, memory_bytes
+    cdef readonly int64_t population  # that the rows stood for after the last `expire` or `thin`
     cdef uint64_t salts[3]
     cdef uint64_t secret  # so that nobody can pick connections that share a slot
     cdef int shift
 
-    def __cinit__(self, unsigned char[::1] memory, uint32_t[::1] slots, uint64_t seed):
-        self.capacity = memory.shape[0] // sizeof(Connection)
-        if not 1 <= self.capacity <= min(ROW_MASK, slots.shape[0] // 2) or slots.shape[0] & (slots.shape[0] - 1):
-            raise ValueError("the rows and slots do not match")
-        self.memory, self.slots, self.rows = memory, slots, <Connection*>&memory[0]
-        self.shift = leading_zeros(slots.shape[0] - 1)
+    def __cinit__(self, Py_ssize_t capacity, uint64_t seed):
+        if not 1 <= capacity <= ROW_MASK:
+            raise ValueError("the capacity is out of range")
+        cdef Py_ssize_t slots = max(1LL << (64 - leading_zeros(2 * capacity - 1)), LEAST_SLOTS)
+        self.memory = np.empty(capacity * sizeof(Connection) // 8, np.uint64)
+        self.slots, self.signs = np.empty(slots, np.uint32), np.empty(slots * SIGNS_FOR_A_SLOT // 64, np.uint64)
+        self.capacity, self.rows = capacity, <Connection*>&self.memory[0]
+        self.memory_bytes = self.memory.nbytes + self.slots.nbytes + self.signs.nbytes + sizeof(self.ports)
         self.secret = int.from_bytes(os.urandom(8), "little") | 1
         for i in range(3):
             self.salts[i] = rehash(~seed, i) | 1
-        self.signs = np.empty(max(slots.shape[0] * SIGNS_FOR_A_SLOT // 64, 1), np.uint64)
-        self.keep(b"")
 
     cdef inline uint64_t find(self, uint64_t key_hash) noexcept nogil:
         cdef uint64_t slot = (key_hash * self.secret) >> self.shift
@@ -62,48 +105,127 @@ cdef class ConnectionTable:
         while entry:
             if not (entry ^ <uint32_t>key_hash) & ~ROW_MASK and self.rows[(entry & ROW_MASK) - 1].hash == key_hash:
                 break
-            slot = (slot + 1) & (self.slots.shape[0] - 1)
+            slot = (slot + 1) & (self.slots_used - 1)
             entry = self.slots[slot]
         return slot
 
-    def keep(self, const unsigned char[::1] kept):
-        """Forget the rows whose flag is zero."""
-        if kept.shape[0] != self.size:
-            raise ValueError("there must be a flag for each row")
+    cdef void make_room(self, Py_ssize_t rows) noexcept nogil:
+        """Rebuilds the index, unless it is up to date and so many rows would leave it at least half empty."""
+        cdef Py_ssize_t i
+        cdef const Connection* row
+        if self.slots_used >= min(2 * rows, self.slots.shape[0]):
+            return
+        self.slots_used = LEAST_SLOTS
+        while self.slots_used < min(4 * rows, self.slots.shape[0]):
+            self.slots_used *= 2
+        self.shift = leading_zeros(self.slots_used - 1)
+        memset(&self.slots[0], 0, 4 * self.slots_used)
+        memset(&self.signs[0], 0, SIGNS_FOR_A_SLOT * self.slots_used // 8)
+        memset(self.ports, 0, sizeof(self.ports))
+        for i in range(self.size):
+            row = self.rows + i
+            if not row.closed:
+                set_bit(self.ports, row.key.src_port ^ row.key.dst_port)
+                set_bit(&self.signs[0], row.hash & (SIGNS_FOR_A_SLOT * self.slots_used - 1))
+                self.slots[self.find(row.hash)] = <uint32_t>(row.hash & ~ROW_MASK | (i + 1))
+
+    cdef inline void keep(self, Py_ssize_t row, Py_ssize_t place) noexcept nogil:
+        if place != row:
+            self.rows[place] = self.rows[row]
+        self.population += 1LL << self.rows[place].level
+
+    cdef inline void cut_to(self, Py_ssize_t size) noexcept nogil:
+        if size != self.size:
+            self.slots_used = self.older = 0
+        self.size = self.open = size
+
+    def expire(self, int64_t now_ns, uint64_t memory_ns, bint report_all):
+        """Drops the closed rows, and those whose last SYN is `memory_ns` away. Returns the changes to count now.
+
+        A closed row is taken back if it was reported. An open one is reported as it leaves, or now with `report_all`.
+        """
+        cdef Changes changes = Changes(self.size)
         cdef Py_ssize_t i, size = 0
-        cdef uint64_t key_hash
+        cdef Connection* row
+        cdef bint stays
         with nogil:
-            memset(&self.slots[0], 0, 4 * self.slots.shape[0])
-            memset(&self.signs[0], 0, 8 * self.signs.shape[0])
+            self.population = 0
             for i in range(self.size):
-                self.rows[size] = self.rows[i]
-                size += kept[i] != 0
-            for i in range(size):
-                key_hash = self.rows[i].hash
-                set_bit(&self.signs[0], key_hash & (64 * self.signs.shape[0] - 1))
-                self.slots[self.find(key_hash)] = <uint32_t>(key_hash & ~ROW_MASK | (i + 1))
-        self.size = size
+                row = self.rows + i
+                stays = not row.closed and distance(now_ns, row.seen_ns) < memory_ns
+                if row.closed == row.reported and (report_all or not stays):
+                    changes.add(row)
+                    row.reported = 1
+                if stays:
+                    self.keep(i, size)
+                    size += 1
+            self.cut_to(size)
+        return changes.columns()
+
+    def thin(self, uint32_t level, bint keep_any):
+        """Keeps only the open rows whose hash has `level` leading zeros, and raises them to that level."""
+        if level >= 32:
+            raise ValueError("the level is out of range")
+        cdef Py_ssize_t i, size = 0
+        with nogil:
+            self.population = 0
+            for i in range(self.size if keep_any else 0):
+                if self.rows[i].hash <= 0xFFFFFFFFFFFFFFFFULL >> level and not self.rows[i].closed:
+                    self.rows[i].level = max(self.rows[i].level, level)
+                    self.keep(i, size)
+                    size += 1
+            self.cut_to(size)
+
+    def still_open(self, int64_t after_ns, int64_t until_ns):
+        """The open rows that were opened between two times, as changes."""
+        cdef Py_ssize_t i
+        if after_ns < self.older_ns:
+            self.older = 0
+        while self.older < self.size and self.rows[self.older].opened_ns < after_ns:
+            self.older += 1
+        self.older_ns = after_ns
+        cdef Changes changes = Changes(self.size - self.older)
+        for i in range(self.older, self.size):
+            if after_ns <= self.rows[i].opened_ns < until_ns and not self.rows[i].closed:
+                changes.add(self.rows + i)
+        return changes.columns()
+
+    def disown(self, int64_t after_ns, int64_t until_ns):
+        """Marks the open rows that were opened between two times as reported."""
+        cdef Py_ssize_t i
+        for i in range(self.size):
+            if after_ns <= self.rows[i].opened_ns < until_ns and not self.rows[i].closed:
+                self.rows[i].reported = 1
 
     cdef inline Py_ssize_t choose(self, const FlowKey* flows, Py_ssize_t count, uint64_t limit,
                                   uint32_t* chosen, uint64_t* hashes) noexcept nogil:
         """List the sampled packets that open a connection, or may belong to an open one, and their hashes."""
         cdef uint64_t salts[3]
         cdef uint64_t* signs = &self.signs[0]
-        cdef uint64_t key_hash, sign, last_sign = 64 * self.signs.shape[0] - 1
+        cdef uint64_t* ports = self.ports
+        cdef uint64_t key_hash, sign, passes, last_sign = SIGNS_FOR_A_SLOT * self.slots_used - 1
         cdef const FlowKey* flow = flows
-        cdef Py_ssize_t i, sampled = 0, found = 0
+        cdef Py_ssize_t i, likely = 0, sampled = 0, found = 0
         salts[0], salts[1], salts[2] = self.salts[0], self.salts[1], self.salts[2]
         for i in range(count):
             prefetch(flow + AHEAD)
+            passes = has_bit(ports, flow.src_port ^ flow.dst_port)
+            if is_syn(flow) > passes:  # one branch, which a flood of SYNs seldom takes
+                set_bit(ports, flow.src_port ^ flow.dst_port)
+                passes = 1
+            chosen[likely] = <uint32_t>i
+            likely += passes
+            flow += 1
+        for i in range(likely):
+            flow = flows + chosen[i]
             # A sum, so that both directions find the same row.
             key_hash = endpoint_hash(flow.src_ip, flow.src_port, salts)
             key_hash += endpoint_hash(flow.dst_ip, flow.dst_port, salts)
-            chosen[sampled], hashes[sampled] = <uint32_t>i, key_hash
+            chosen[sampled], hashes[sampled] = chosen[i], key_hash
             sampled += key_hash <= limit
-            flow += 1
         for i in range(sampled):
-            flow, key_hash, sign = flows + chosen[i], hashes[i], hashes[i] & last_sign
-            if (flow.tcp_flags & (SYN | ACK | RST)) == SYN:
+            key_hash, sign = hashes[i], hashes[i] & last_sign
+            if is_syn(flows + chosen[i]):
                 set_bit(signs, sign)
             chosen[found], hashes[found] = chosen[i], key_hash
             found += has_bit(signs, sign)
@@ -114,7 +236,7 @@ cdef class ConnectionTable:
         """Follow the connections whose hash has `level` leading zeros. Returns `end`, or else the row of a SYN that
         needs a sweep first: the table is full, or its time has reached `sweep_ns`."""
         cdef const FlowKey* flows = flow_keys(words)
-        if not (0 <= start <= end <= words.shape[0] == packets.shape[0] == times_ns.shape[0] and level < 64):
+        if not (0 <= start <= end <= words.shape[0] == packets.shape[0] == times_ns.shape[0] and level < 32):
             raise ValueError("the columns do not match")
         cdef uint32_t chosen[CHUNK]
         cdef uint64_t hashes[CHUNK]
@@ -123,8 +245,8 @@ cdef class ConnectionTable:
         cdef const FlowKey* flow
         cdef Connection* row
         with nogil:
-            warm(&self.signs[0], 8 * self.signs.shape[0], (end - start) >> level)
             while start < end:
+                self.make_room(self.size + CHUNK)
                 found = self.choose(flows + start, min(<Py_ssize_t>CHUNK, end - start), limit, chosen, hashes)
                 for j in range(found):
                     prefetch(&self.slots[(hashes[j] * self.secret) >> self.shift])
@@ -137,7 +259,7 @@ cdef class ConnectionTable:
                         continue
                     slot = self.find(hashes[j])
                     row = self.rows + (self.slots[slot] & ROW_MASK) - 1 if self.slots[slot] else NULL
-                    if (flow.tcp_flags & (SYN | ACK | RST)) == SYN:
+                    if is_syn(flow):
                         if row != NULL and not row.closed:
                             row.seen_ns = max(row.seen_ns, times_ns[i])
                         elif self.size == self.capacity or times_ns[i] >= sweep_ns:
@@ -147,13 +269,15 @@ cdef class ConnectionTable:
                             row = self.rows + self.size
                             row.key, row.hash, row.level = flow[0], hashes[j], level
                             row.opened_ns = row.seen_ns = times_ns[i]
-                            row.closed = row.reported = row.padding = 0
+                            row.closed = row.reported = 0
                             self.size += 1
+                            self.open += 1
                             self.slots[slot] = <uint32_t>(hashes[j] & ~ROW_MASK | self.size)
                     elif row != NULL and (flow.tcp_flags & RST or (
                         (flow.tcp_flags & (SYN | ACK)) == ACK and flow.src_port == row.key.src_port
                         and flow.src_ip[0] == row.key.src_ip[0] and flow.src_ip[1] == row.key.src_ip[1]
                     )):
+                        self.open -= not row.closed
                         row.closed = 1
                 start += CHUNK
         return end

@@ -2,7 +2,7 @@
 
 from libc.stdint cimport uint64_t
 
-from sketchmon.flows._layout cimport FLOW_WORDS, is_ipv4
+from sketchmon.flows._layout cimport FLOW_WORDS, is_ipv4, swap64
 
 
 cdef struct Plan:
@@ -43,3 +43,18 @@ def project(const uint64_t[:, ::1] flows, const uint64_t[:, ::1] masks, uint64_t
             project_rows(&flows[0, 0], count, plan, 1, False, &keys[0, 0])
         else:
             project_rows(&flows[0, 0], count, plan, width, by_family, &keys[0, 0])
+
+
+def order_hosts(const uint64_t[:, ::1] flows, uint64_t[:, ::1] pairs):
+    """Writes the two addresses of each flow, the lower first."""
+    cdef Py_ssize_t i, lower, word
+    cdef const uint64_t* flow
+    if flows.shape[1] != FLOW_WORDS or pairs.shape[0] != flows.shape[0] or pairs.shape[1] != 4:
+        raise ValueError("the room for the pairs does not match")
+    with nogil:
+        for i in range(flows.shape[0]):
+            flow = &flows[i, 0]
+            word = flow[0] == flow[2]  # the first in which the two may differ
+            lower = 2 * (swap64(flow[word]) > swap64(flow[2 + word]))
+            pairs[i, 0], pairs[i, 1] = flow[lower], flow[lower + 1]
+            pairs[i, 2], pairs[i, 3] = flow[2 - lower], flow[3 - lower]

@@ -15,13 +15,9 @@ from sketchmon.flows._project import project
 from sketchmon.flows.text import (
     Form,
     KeyPart,
-    address_text,
-    is_ipv4,
     json_rows,
     key_figures,
     key_writer,
-    protocol_text,
-    tcp_flags_text,
 )
 from streamsketch import KeyBatch, KeyFigure
 from streamsketch.core.figure import Key
@@ -178,20 +174,6 @@ def _masks_of(field: Field) -> list[bytes] | int:
     if field.name not in ADDRESS_FIELDS:
         return 256 ** FLOW_KEY[field.name].itemsize - 1  # type: ignore[no-any-return]
     return [(2**128 - 2 ** (128 - bits)).to_bytes(16) for bits in (field.ipv6_bits, 96 + field.ipv4_bits)]
-
-
-def field_text(field: Field, flow: FlowFields, labelled: bool) -> str:
-    """Writes one field of a flow. With `labelled`, a bare number gets the field's name, as in "vlan=5"."""
-    value = getattr(flow, field.name)
-    if field.name in ADDRESS_FIELDS:
-        bits, most = (field.ipv4_bits, 32) if is_ipv4(value) else (field.ipv6_bits, 128)
-        return address_text(value) + (f"/{bits}" if bits < most else "")
-    if field.name in PORT_FIELDS:
-        return f"{protocol_text(flow.protocol)}/{value}"
-    if field.name == "protocol":
-        return protocol_text(value)
-    text = tcp_flags_text(value) if field.name == "tcp_flags" else str(value)
-    return f"{field.name}={text}" if labelled else text
 
 
 SRC_IP, DST_IP, SRC_PORT, DST_PORT = (Dimension(name, [name]) for name in (*ADDRESS_FIELDS, *PORT_FIELDS))

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from sketchmon.flows._project import order_hosts
 from sketchmon.flows.dimensions import FLOW_WORDS, AddressPair
 
 HOST_PAIR = AddressPair("conversation", " <> ")  # writes the rows of `host_pairs`
@@ -10,10 +11,9 @@ HOST_PAIR = AddressPair("conversation", " <> ")  # writes the rows of `host_pair
 
 def host_pairs(keys: NDArray[np.void]) -> NDArray[np.uint64]:
     """Four words for each FLOW_KEY: the lower address, then the higher."""
-    words = keys.view(np.uint64).reshape(-1, FLOW_WORDS)[:, :4]
-    source_high, source_low, destination_high, destination_low = words.byteswap().T
-    is_turned = np.where(source_high == destination_high, source_low > destination_low, source_high > destination_high)
-    return np.where(is_turned[:, None], words[:, [2, 3, 0, 1]], words).copy("C")
+    pairs = np.empty((len(keys), 4), np.uint64)
+    order_hosts(keys.view(np.uint64).reshape(-1, FLOW_WORDS), pairs)
+    return pairs
 
 
 def host_pair_text(pair: bytes) -> str:

@@ -3,11 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchmon.decode.columns import FLOW_KEY
+from sketchmon.flows._services import choose_services
 from sketchmon.flows.dimensions import FLOW_WORDS
 from sketchmon.flows.text import protocol_text
-from streamsketch import KeyBatch
-from streamsketch.core.keys import KeyType, is_among
 
 # Common services above 1023, which a client's port can be lower than.
 _COMMON_PORTS = (
@@ -19,7 +17,6 @@ _COMMON_PORTS = (
 # The lower a port's rank, the likelier it is a server's. Clients choose theirs from 32768 up, unless behind a NAT.
 _RANKS = np.repeat(np.arange(4, dtype=np.uint8), [1024, 0, 32768 - 1024, 32768])
 _RANKS[list(_COMMON_PORTS)] = 1
-_SYN, _ACK = 0x02, 0x10
 _HAS_PORT = 1 << 16
 
 
@@ -32,19 +29,9 @@ def service_numbers(keys: NDArray[np.void]) -> NDArray[np.uint64]:
     3. It talks to more different endpoints.
     4. Its port is the lower.
     """
-    source_ports, destination_ports = (keys[end].astype(np.int64) for end in ("src_port", "dst_port"))
-    sources, destinations = _endpoints(keys, "src"), _endpoints(keys, "dst")
-    # A SYN-ACK tells nothing: a flow record's flags are a union, so the client's has both too.
-    listening = np.sort(destinations[keys["tcp_flags"] & (_SYN | _ACK) == _SYN])
-    # A lead is positive if the source is the server, negative if the destination is, and zero while undecided.
-    leads = is_among(sources, listening).astype(np.int64) - is_among(destinations, listening)
-    leads = np.where(leads, leads, _RANKS[destination_ports].astype(np.int64) - _RANKS[source_ports])
-    if len(undecided := np.flatnonzero((leads == 0) & (source_ports != destination_ports))):
-        leads[undecided] = _lead_in_peers(sources[undecided], destinations[undecided])
-    leads = np.where(leads, leads, destination_ports - source_ports)
-    server_ports = np.where(leads > 0, source_ports, destination_ports)
-    ports = np.where(keys["has_ports"], _HAS_PORT | server_ports, 0)
-    return np.asarray(keys["protocol"].astype(np.int64) << 24 | ports, np.uint64)
+    numbers = np.empty(len(keys), np.uint64)
+    choose_services(keys.view(np.uint64).reshape(-1, FLOW_WORDS), _RANKS, numbers)
+    return numbers
 
 
 def split_services(numbers: NDArray[np.uint64]) -> tuple[NDArray[np.integer], NDArray[np.bool_], NDArray[np.integer]]:
@@ -55,21 +42,3 @@ def split_services(numbers: NDArray[np.uint64]) -> tuple[NDArray[np.integer], ND
 def service_text(number: int) -> str:
     """Writes a service number, such as "tcp/443", or "icmp" for packets without ports."""
     return protocol_text(number >> 24) + (f"/{number & 0xFFFF}" if number & _HAS_PORT else "")
-
-
-def _endpoints(keys: NDArray[np.void], end: str) -> NDArray[np.uint64]:
-    """A hash of the address and the protocol, with the port in its low 16 bits."""
-    first = FLOW_KEY.fields[f"{end}_ip"][1] // 8  # type: ignore[index]
-    addresses = keys.view(np.uint64).reshape(-1, FLOW_WORDS)[:, first : first + 2]
-    hashes = KeyBatch(addresses, KeyType("bytes", 16)).hashes(0) + keys["protocol"]
-    return np.asarray(hashes << 16 | keys[f"{end}_port"])
-
-
-def _lead_in_peers(sources: NDArray[np.uint64], destinations: NDArray[np.uint64]) -> NDArray[np.int64]:
-    """How many more endpoints each flow's source talks to than its destination does."""
-    endpoints, numbers = np.unique(np.concatenate([sources, destinations]), return_inverse=True)
-    first, second = numbers.reshape(2, -1)
-    pairs = np.sort(np.minimum(first, second) * len(endpoints) + np.maximum(first, second))
-    pairs = pairs[np.diff(pairs, prepend=-1) != 0]
-    peers = np.bincount(np.concatenate(np.divmod(pairs, len(endpoints))))
-    return np.asarray(peers[first] - peers[second])

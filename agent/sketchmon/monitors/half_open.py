@@ -56,14 +56,18 @@ class HalfOpenMonitor(Monitor):
 
     def figures(self, dimension: str, count: int, spans_edges: bool) -> list[KeyFigure]:
         """The addresses with the most half-open connections, as bytes, even where the lists are incomplete."""
-        return self._listed(dimension, count, spans_edges)[0]
+        return self._listed(dimension, count, spans_edges, self._ceilings.handshakes())[0]
 
-    def _listed(self, dimension: str, count: int, spans_edges: bool) -> tuple[list[KeyFigure], float]:
-        """The figures, and the most that any other key has."""
+    def _listed(self, dimension: str, count: int, spans_edges: bool, syns: float) -> tuple[list[KeyFigure], float]:
+        """The figures, and the most that any other key has. None can be above the window's number of SYNs."""
         watched(self.dimensions, dimension, "monitors.half_open")
         figures, unlisted = self._counts.listed(dimension, count, is_net=spans_edges) if self._counts else ([], 0)
-        most = self._ceilings.handshakes()
-        return [self._ceilings.applied(figure, most) for figure in figures], min(unlisted, max(most, 0))
+        figures = [figure if figure.upper <= syns else self._ceilings.applied(figure, syns) for figure in figures]
+        return figures, min(unlisted, max(syns, 0))
+
+    def _check_complete(self) -> None:
+        if self._counts and self._counts.has_unseen:
+            raise SketchError("flow records and samples do not show single handshakes")
 
     def half_open(self, dimension: str, count: int, spans_edges: bool) -> list[KeyFigure]:
         """The addresses with the most half-open connections, as text.
@@ -71,17 +75,16 @@ class HalfOpenMonitor(Monitor):
         `spans_edges` is the window's. Raises SketchError if some of its TCP is known only from flow records or samples.
         """
         figures = self.figures(dimension, count, spans_edges)
-        if self._counts and self._counts.has_unseen:
-            raise SketchError("flow records and samples do not show single handshakes")
+        self._check_complete()
         return SIDES[dimension].named(figures)
 
     def report(self, scope: ReportScope) -> Json:
-        lists = {name: self.half_open(name, scope.top, scope.spans_edges) for name in self.dimensions}
-        unlisted = {name: self._listed(name, scope.top, scope.spans_edges)[1] for name in self.dimensions}
-        return {
-            "half_open": {name: figures_json(figures) for name, figures in lists.items()},
-            "unlisted": {"half_open": unlisted},
-        }
+        self._check_complete()
+        lists, unlisted, syns = {}, {}, self._ceilings.handshakes()
+        for name, dimension in self.dimensions.items():
+            figures, unlisted[name] = self._listed(name, scope.top, scope.spans_edges, syns)
+            lists[name] = figures_json(dimension.named(figures))
+        return {"half_open": lists, "unlisted": {"half_open": unlisted}}
 
     def readings(self, wanted: Watched, scope: ReportScope) -> Iterable[Reading]:
         figures = self.figures(wanted.dimension, scope.top, scope.spans_edges)

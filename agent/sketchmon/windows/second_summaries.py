@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +31,8 @@ _LATE_SECONDS = 5  # a clock that is set back by no more than this is waited for
 _LEAST_BELIEVED = 3  # packets; a second with fewer is a stray if the clock then goes back
 _MAX_SILENT_SECONDS = 60
 _STRAGGLING_NS = SECOND_NS // 4
+_LAGGING_SHARES = 4  # while a stream lags, the packets of one second may come in so many
+_LEAST_BULK = 8  # runs of seconds in a batch, below which it is quicker to visit each
 _LAG_REMEMBERED = 10  # seconds after a packet that lagged, in which more are expected
 
 
@@ -153,9 +156,7 @@ class Seconds:
             if self.plan.rates:
                 updates = _only(updates, ~is_timed(updates.records))
         if self.plan.rates or self.plan.half_open:
-            starts, seconds = updates.runs_of_seconds
-            sums = updates.sums_of_runs
-            for start, second, packets, octets in zip(starts.tolist(), seconds.tolist(), *sums, strict=True):
+            for start, second, packets, octets in self._runs_to_visit(updates):
                 moves = self._moves_to(second)
                 if self._summary and 0 < self._summary.second - second <= MAX_LAG_SECONDS:
                     self._note_lag(self._summary, int(updates.times_ns[start]))
@@ -217,6 +218,23 @@ class Seconds:
         self._summary = None
         return [summary for summary in summaries if summary.totals or summary.late or any(map(len, summary.half_open))]
 
+    def _runs_to_visit(self, updates: FlowUpdates) -> Iterable[tuple[int, int, int, int]]:
+        """The first row, the second, the packets and the bytes of a batch's runs, without the middle of quiet spells.
+
+        A run is calm if it begins a later second than any so far, and no rule could want it. One with two calm runs on
+        each side changes nothing: they cannot be wanted either, and no late packet comes among them.
+        """
+        starts, seconds = updates.runs_of_seconds
+        packets, octets = updates.sums_of_runs
+        runs = zip(starts.tolist(), seconds.tolist(), packets, octets, strict=True)
+        if len(starts) < _LEAST_BULK or self._every_second or self._shared or self._is_playing or updates.has_deletions:
+            return runs
+        open_second = self._summary.second if self._summary else seconds[0]
+        is_calm = seconds > np.maximum.accumulate(np.concatenate([[open_second], seconds[:-1]]))
+        is_calm &= np.array(packets) < self.plan.least_packets / _LAGGING_SHARES / (2 if self.plan.half_open else 1)
+        is_calm &= np.array(octets) < self.plan.least_bytes / _LAGGING_SHARES
+        return compress(runs, (np.convolve(is_calm, np.ones(5, int), "same") < 5).tolist())
+
     def _moves_to(self, second: int) -> bool:
         if self._summary is None:
             return True
@@ -238,7 +256,7 @@ class Seconds:
     def _is_wanted(self) -> bool:
         packets = self._packets + (self._packets_before if self.plan.half_open else 0)
         always = self._every_second or self._shared > 0 or self._went_back
-        shares = 4 if self._is_lagging else 1  # the packets of one second may then come in several
+        shares = _LAGGING_SHARES if self._is_lagging else 1
         return always or shares * packets >= self.plan.least_packets or shares * self._bytes >= self.plan.least_bytes
 
     def _take(self, updates: FlowUpdates, begin: int, end: int) -> None:

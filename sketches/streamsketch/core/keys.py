@@ -17,6 +17,7 @@ from streamsketch.core.errors import FormatError, MismatchError, SketchError
 from streamsketch.core.figure import Key
 from streamsketch.core.missing import masked_rows, refuse_missing
 from streamsketch.core.parameters import whole
+from streamsketch.core.weights import is_plain_column
 
 KeyKind = Literal["none", "int", "bytes", "str"]
 KeysLike: TypeAlias = "KeyBatch | NDArray[Any] | Iterable[Key | _Addresses] | Key | _Addresses"
@@ -36,7 +37,7 @@ class KeyType(msgspec.Struct, frozen=True):
     signed: bool = False  # a negative integer was seen
 
     def joined(self, other: "KeyType") -> "KeyType":
-        if other.kind == "none" or other == self:
+        if other is self or other.kind == "none" or other == self:
             return self
         if self.kind == "none":
             return other
@@ -47,7 +48,10 @@ class KeyType(msgspec.Struct, frozen=True):
     def decode(self, words: NDArray[np.uint64]) -> list[Key]:
         if self.kind == "int":
             return list(words[:, 0].astype(np.int64 if self.signed else np.uint64).tolist())
-        rows = [row.tobytes() for row in words]
+        octets, size = words.tobytes(), 8 * words.shape[1]
+        rows = [octets[start : start + size] for start in range(0, len(octets), size or 1)]
+        if self.kind == "bytes" and self.length == size:
+            return list(rows)
         if self.kind == "str":
             return [row.rstrip(b"\0").decode(errors="surrogateescape") for row in rows]
         return [row.rstrip(b"\0").ljust(self.length, b"\0") for row in rows]
@@ -89,7 +93,7 @@ class KeyBatch:
         if isinstance(keys, KeyBatch):
             return keys
         if type(keys) is np.ndarray:
-            return _from_array(np.atleast_1d(keys))
+            return _from_array(keys if keys.ndim else keys.reshape(1))
         if is_one_key(keys):
             return _from_objects([keys])
         if (masked := masked_rows(keys)) is not None and masked.any():
@@ -163,8 +167,14 @@ def words_for(key_bytes: int) -> int:
 
 def widened(words: NDArray[np.uint64], width: int) -> NDArray[np.uint64]:
     """The same keys in rows of at least `width` words."""
-    missing = width - words.shape[1]
-    return np.pad(words, ((0, 0), (0, missing))) if missing > 0 else words
+    return _padded(words, width) if width > words.shape[1] else words
+
+
+def _padded(rows: NDArray[Any], width: int) -> NDArray[Any]:
+    """With zeros after each row. `np.pad` takes twenty times as long."""
+    wider = np.zeros((len(rows), width), rows.dtype)
+    wider[:, : rows.shape[1]] = rows
+    return wider
 
 
 def joined_words(first: KeyBatch, second: KeyBatch) -> NDArray[np.uint64]:
@@ -234,7 +244,8 @@ def _from_array(keys: NDArray[Any]) -> KeyBatch:
     if kind in "OUT" or not len(keys):
         return _from_objects(keys.tolist())
     if kind in "iub":
-        column = np.require(keys, np.int64 if kind == "i" else np.uint64, ("C", "A"))
+        dtype = np.dtype(np.int64 if kind == "i" else np.uint64)
+        column = keys if is_plain_column(keys, dtype) else keys.astype(dtype, order="C")
         signed = kind == "i" and bool(column.min() < 0)
         return KeyBatch(column.view(np.uint64).reshape(-1, 1), KeyType("int", signed=signed))
     if kind in "SV":
@@ -248,13 +259,15 @@ def _from_octets(octets: NDArray[np.uint8], key_type: KeyType) -> KeyBatch:
     length = octets.shape[1]
     _check_length(length)
     if length % 8 or not length:
-        octets = np.pad(octets, ((0, 0), (0, 8 - length % 8)))
-    return KeyBatch(np.require(octets, requirements=("C", "A")).view(np.uint64), key_type)
+        octets = _padded(octets, length + 8 - length % 8)
+    return KeyBatch(np.ascontiguousarray(octets).view(np.uint64), key_type)
 
 
 def _from_objects(keys: list[Any]) -> KeyBatch:
     if not keys:
         return KeyBatch(np.empty((0, 1), np.uint64), KeyType())
+    if set(map(type, keys)) == {bytes}:  # the commonest case, and far quicker to check
+        return _from_strings(keys, "bytes")
     if all(isinstance(key, _TEXT) for key in keys):
         texts = (key if isinstance(key, str) else str(key) for key in keys)
         try:
@@ -292,8 +305,8 @@ def _from_strings(keys: list[bytes], kind: KeyKind) -> KeyBatch:
     lengths = set(map(len, keys))
     longest = max(lengths)
     _check_length(longest)
-    octets = np.array(keys, f"S{longest or 1}").view(np.uint8).reshape(len(keys), -1)
-    return _from_octets(octets, KeyType(kind, longest if kind == "bytes" and len(lengths) == 1 else 0))
+    words = np.array(keys, f"S{-(-longest // 8) * 8 or 8}").view(np.uint64).reshape(len(keys), -1)
+    return KeyBatch(words, KeyType(kind, longest if kind == "bytes" and len(lengths) == 1 else 0))
 
 
 def _check_length(length: int) -> None:

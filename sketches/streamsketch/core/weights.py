@@ -9,6 +9,7 @@ from streamsketch.core.errors import SketchError
 from streamsketch.core.missing import masked_rows, refuse_missing
 
 MAX_TOTAL = 2**63 - 1
+_INT64 = np.dtype(np.int64)
 
 WeightsLike: TypeAlias = "Weights | NDArray[Any] | Sequence[int] | int | None"
 
@@ -28,12 +29,19 @@ class Weights:
 
         A masked weight counts as 0.
         """
-        if not isinstance(weights, Weights):
+        if type(weights) is np.ndarray and is_plain_column(weights, _INT64):
+            weights = cls(weights)
+        elif not isinstance(weights, Weights):
             values = _whole_numbers(weights if type(weights) is np.ndarray else _as_array(weights))
             weights = cls(np.full(count, values) if values.ndim == 0 else np.require(values, requirements=("C", "A")))
         if len(weights.values) != count:
             raise SketchError(f"there are {count} keys but {len(weights.values)} weights")
         return weights
+
+
+def is_plain_column(array: NDArray[Any], dtype: np.dtype[Any]) -> bool:
+    """Whether the compiled loops can read it as it is, which is far quicker to ask than to make sure of."""
+    return array.dtype == dtype and array.ndim == 1 and (flags := array.flags).c_contiguous and flags.aligned
 
 
 def checked_total(total: int) -> int:

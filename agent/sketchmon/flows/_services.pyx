@@ -1,0 +1,144 @@
+"""Decides which end of each flow is the server. services.py states the rules."""
+
+cimport cython
+from libc.stdint cimport int32_t, uint8_t, uint32_t, uint64_t
+from libc.stdlib cimport calloc, free
+from libc.string cimport memset
+
+from sketchmon.flows._layout cimport ACK, SYN, FlowKey, endpoint_hash, flow_keys, swap16
+from streamsketch.core._cache cimport has_bit, set_bit
+from streamsketch.core._hashing cimport leading_zeros, multiply_fold, rehash
+
+import os
+
+cdef enum:
+    PORTS = 65536
+    PORT_WORDS = 1024
+    HAS_PORT = 1 << 16
+
+cdef uint64_t SECRET = int.from_bytes(os.urandom(8), "little") | 1  # so that nobody can pick ids that share a slot
+cdef uint64_t SALTS[3]
+for _index in range(3):
+    SALTS[_index] = rehash(0, _index) | 1
+
+
+@cython.final
+cdef class Numbering:
+    """Numbers up to `most` different ids from 1, in the order in which they come."""
+
+    cdef uint32_t* slots
+    cdef uint64_t* ids
+    cdef uint64_t last_slot
+    cdef int shift
+    cdef uint32_t size
+
+    def __cinit__(self, Py_ssize_t most):
+        self.shift = leading_zeros(4 * most + 1)
+        self.last_slot = 0xFFFFFFFFFFFFFFFFULL >> self.shift
+        self.slots = <uint32_t*>calloc(self.last_slot + 1, sizeof(uint32_t))
+        self.ids = <uint64_t*>calloc(most + 1, sizeof(uint64_t))
+        if self.slots == NULL or self.ids == NULL:
+            raise MemoryError
+
+    def __dealloc__(self):
+        free(self.slots)
+        free(self.ids)
+
+    cdef inline uint32_t* find(self, uint64_t identity) noexcept nogil:
+        """The slot with the id's number, which is 0 if it has none."""
+        cdef uint64_t slot = (multiply_fold(identity ^ SECRET, SALTS[0]) * SECRET) >> self.shift
+        while self.slots[slot] and self.ids[self.slots[slot]] != identity:
+            slot = (slot + 1) & self.last_slot
+        return self.slots + slot
+
+    cdef inline uint32_t number(self, uint64_t identity) noexcept nogil:
+        cdef uint32_t* slot = self.find(identity)
+        if not slot[0]:
+            self.size += 1
+            slot[0], self.ids[self.size] = self.size, identity
+        return slot[0]
+
+
+cdef inline uint64_t source_of(const FlowKey* flow) noexcept nogil:
+    return endpoint_hash(flow.src_ip, flow.protocol << 16 | flow.src_port, SALTS)
+
+
+cdef inline uint64_t destination_of(const FlowKey* flow) noexcept nogil:
+    return endpoint_hash(flow.dst_ip, flow.protocol << 16 | flow.dst_port, SALTS)
+
+
+cdef inline uint64_t service_of(const FlowKey* flow, int lead) noexcept nogil:
+    """A lead is positive if the source is the server, and negative if the destination is. Zero takes the lower port."""
+    cdef uint64_t source = swap16(flow.src_port), destination = swap16(flow.dst_port)
+    cdef uint64_t port = source if (lead > 0) | ((lead == 0) & (source < destination)) else destination
+    return <uint64_t>flow.protocol << 24 | (HAS_PORT | port if flow.has_ports else 0)
+
+
+cdef Py_ssize_t decide_by_ports(
+    const FlowKey* flows, Py_ssize_t count, const uint8_t* ranks, uint64_t* services, uint32_t* rows
+) except -1:
+    """Applies the rules of SYNs and of ranks. Lists the flows that they leave undecided, and returns how many."""
+    cdef uint64_t listening_ports[PORT_WORDS]  # which spare most endpoints the search
+    cdef Py_ssize_t i, syns = 0, undecided = 0
+    cdef const FlowKey* flow
+    cdef int lead
+    for i in range(count):
+        rows[syns] = <uint32_t>i
+        # A SYN-ACK tells nothing: a flow record's flags are a union, so the client's has both too.
+        syns += flows[i].tcp_flags & (SYN | ACK) == SYN
+    cdef Numbering listening = Numbering(syns)
+    with nogil:
+        memset(listening_ports, 0, sizeof(listening_ports))
+        for i in range(syns):
+            set_bit(listening_ports, flows[rows[i]].dst_port)
+            listening.number(destination_of(flows + rows[i]))
+        for i in range(count):
+            flow, lead = flows + i, 0
+            if has_bit(listening_ports, flow.src_port):
+                lead += listening.find(source_of(flow))[0] != 0
+            if has_bit(listening_ports, flow.dst_port):
+                lead -= listening.find(destination_of(flow))[0] != 0
+            if lead == 0:
+                lead = ranks[swap16(flow.dst_port)] - ranks[swap16(flow.src_port)]
+            services[i], rows[undecided] = service_of(flow, lead), <uint32_t>i
+            undecided += (lead == 0) & (flow.src_port != flow.dst_port)
+    return undecided
+
+
+cdef int decide_by_peers(const FlowKey* flows, const uint32_t* rows, Py_ssize_t count, uint64_t* services) except -1:
+    """The server is the end that talks to more different endpoints in these rows."""
+    cdef Numbering endpoints = Numbering(2 * count), pairs = Numbering(count)
+    cdef int32_t* peers = <int32_t*>calloc(2 * count + 1, sizeof(int32_t))
+    cdef uint64_t source, destination, ends
+    cdef uint32_t known
+    cdef Py_ssize_t i
+    if peers == NULL:
+        raise MemoryError
+    with nogil:
+        for i in range(count):
+            source = endpoints.number(source_of(flows + rows[i]))
+            destination = endpoints.number(destination_of(flows + rows[i]))
+            services[rows[i]], known = source << 32 | destination, pairs.size  # until the next loop
+            if pairs.number(min(source, destination) << 32 | max(source, destination)) > known:
+                peers[source] += 1
+                peers[destination] += 1
+        for i in range(count):
+            ends = services[rows[i]]
+            services[rows[i]] = service_of(flows + rows[i], peers[ends >> 32] - peers[<uint32_t>ends])
+    free(peers)
+    return 0
+
+
+def choose_services(const uint64_t[:, ::1] words, const uint8_t[::1] ranks, uint64_t[::1] services):
+    """Writes each flow's service number. `ranks` has one for each port: the lower, the likelier it is a server's."""
+    cdef const FlowKey* flows = flow_keys(words)
+    cdef Py_ssize_t count = words.shape[0]
+    if services.shape[0] != count or count >> 30 or ranks.shape[0] != PORTS:
+        raise ValueError("the flows, the ranks and the room for the services do not match")
+    cdef uint32_t* rows = <uint32_t*>calloc(count + 1, sizeof(uint32_t))
+    if rows == NULL:
+        raise MemoryError
+    try:
+        decide_by_peers(flows, rows, decide_by_ports(flows, count, &ranks[0], &services[0], rows), &services[0])
+    finally:
+        free(rows)
