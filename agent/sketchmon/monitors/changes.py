@@ -1,15 +1,11 @@
 """Who has grown or shrunk the most since the previous window?"""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, NamedTuple
-
-import numpy as np
-from numpy.typing import NDArray
+from typing import TYPE_CHECKING
 
 import streamsketch
 from sketchmon.config.monitors import ChangeSettings
 from sketchmon.errors import ConfigError
-from sketchmon.flows.dimensions import Dimension
 from sketchmon.flows.updates import FlowUpdates
 from sketchmon.monitors.monitor import Json, Monitor, ReportScope, figures_json, watched
 from sketchmon.monitors.monitor_set import MonitorSet
@@ -17,9 +13,7 @@ from sketchmon.monitors.readings import Reading, Watched, keyed_readings
 from sketchmon.monitors.report_fields import WEIGHTS, ReportField, Weight, weight_gauges
 from sketchmon.monitors.sketch_store import SketchStore
 from streamsketch import KeyBatch, KeyFigure
-from streamsketch.core.key_index import KeyIndex
-from streamsketch.core.keys import heaviest, joined_words
-from streamsketch.frequency.misra_gries import HeavyKeys
+from streamsketch.frequency.heavy_keys import HeavyKeys
 
 if TYPE_CHECKING:
     from sketchmon.monitors.decoders import Decoders
@@ -49,6 +43,7 @@ class ChangeMonitor(Monitor):
     def __init__(self, settings: ChangeSettings, store: SketchStore, monitors: MonitorSet) -> None:
         decodes = settings.decode if settings.method != "bounds" else ()
         self._top = monitors.top
+        self._weights_share_keys = not store.is_linear  # a linear sketch decodes each weight's keys by themselves
         usable = (*self._top.dimensions, *decodes)
         self.dimensions = {name: each for name, each in monitors.dimensions_of(settings).items() if name in usable}
         self._decoders: Decoders | None = None
@@ -77,7 +72,7 @@ class ChangeMonitor(Monitor):
         if before is None or not self._shares(before, dimension):
             return []
         sides = self._sides(before, dimension, weight)
-        figures = _largest(self.dimensions[dimension], _BoundedChanges.between(*sides), count)[0] if sides else []
+        figures = sides[1].changes_since(sides[0], count)[0] if sides else []
         if self._decoders is None or before._decoders is None or (sides and all(map(_is_exact, sides))):
             return figures
         decoded = self._decoders.changes(before._decoders, dimension, weight)
@@ -117,17 +112,21 @@ class ChangeMonitor(Monitor):
             if before is None or not self._shares(before, name):
                 continue
             lists[name] = {weight: [] for weight in WEIGHTS}
+            old_rows = None
             for weight in WEIGHTS:
                 if sides := self._sides(before, name, weight):
-                    figures, most = _largest(dimension, _BoundedChanges.between(*sides), count)
+                    old, new = sides
+                    if old_rows is None or not self._weights_share_keys or not before._weights_share_keys:
+                        old_rows = old.rows_of(new.keys)
+                    figures, most = new.changes_since(old, count, old_rows)
                     lists[name][weight] = figures_json(dimension.named(figures))
                     unlisted.setdefault(name, {})[weight] = most
         return lists, unlisted
 
     def _sides(self, before: "ChangeMonitor", dimension: str, weight: Weight) -> list[HeavyKeys]:
         """The heavy keys before and now, or nothing unless both windows have them."""
-        known = all(dimension in monitor._top.dimensions for monitor in (before, self))
-        return [monitor._top.heavy_keys(dimension, weight) for monitor in (before, self)] if known else []
+        known = dimension in before._top.dimensions and dimension in self._top.dimensions
+        return [before._top.heavy_keys(dimension, weight), self._top.heavy_keys(dimension, weight)] if known else []
 
     def readings(self, wanted: Watched, scope: ReportScope) -> Iterable[Reading]:
         before = scope.before.changes if scope.before else None
@@ -145,39 +144,6 @@ class ChangeMonitor(Monitor):
 
 def _is_exact(heavy: HeavyKeys) -> bool:
     return not heavy.unlisted and bool((heavy.lower == heavy.upper).all())
-
-
-class _BoundedChanges(NamedTuple):
-    """The keys that either window lists, each with its later weight less its earlier one."""
-
-    words: NDArray[np.uint64]
-    values: NDArray[np.int64]
-    lower: NDArray[np.int64]
-    upper: NDArray[np.int64]
-    unlisted: int  # the most that any other key has changed by
-
-    @classmethod
-    def between(cls, old: HeavyKeys, new: HeavyKeys) -> "_BoundedChanges":
-        index = KeyIndex()
-        places = index.add(KeyBatch(joined_words(old.keys, new.keys), old.keys.type.joined(new.keys.type)))
-        old_places, new_places = places[: len(old.keys)], places[len(old.keys) :]
-        old_lower, old_upper = old.spread(old_places, len(index))
-        new_lower, new_upper = new.spread(new_places, len(index))
-        values = np.zeros(len(index), np.int64)
-        values[new_places] = new.estimates()
-        values[old_places] -= old.estimates()
-        unlisted = max(old.unlisted, new.unlisted)
-        return cls(index.keys.words, values, new_lower - old_upper, new_upper - old_lower, unlisted)
-
-
-def _largest(dimension: Dimension, changes: _BoundedChanges, count: int) -> tuple[list[KeyFigure], int]:
-    """The largest changes whose bounds leave out zero, and the most that any other key has changed by."""
-    words, values, lower, upper, unlisted = changes
-    rows = heaviest(words, np.where((lower > 0) | (upper < 0), abs(values), 0), count)
-    columns = (column[rows].tolist() for column in (values, lower, upper))
-    most = np.maximum(-lower, upper)
-    most[rows] = 0
-    return list(map(KeyFigure, dimension.key_type.decode(words[rows]), *columns)), int(most.max(initial=unlisted))
 
 
 def _narrowed(decoded: list[KeyFigure], *sides: HeavyKeys) -> list[KeyFigure]:

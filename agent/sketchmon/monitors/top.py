@@ -9,11 +9,12 @@ from sketchmon.monitors.monitor import Json, Monitor, ReportScope, figures_json,
 from sketchmon.monitors.monitor_set import MonitorSet
 from sketchmon.monitors.readings import Reading, Watched, keyed_readings
 from sketchmon.monitors.report_fields import WEIGHTS, ReportField, Weight, weight_gauges
-from sketchmon.monitors.sizing import heavy_sketch
+from sketchmon.monitors.sizing import HeavySketch, heavy_sketch
 from sketchmon.monitors.sketch_store import SketchStore
 from sketchmon.summing.weighted_keys import WeightedKeys
-from streamsketch import KeyFigure
-from streamsketch.frequency.misra_gries import HeavyKeys
+from streamsketch import KeyBatch, KeyFigure, MisraGries
+from streamsketch.core.weights import WeightsLike
+from streamsketch.frequency.heavy_keys import HeavyKeys
 
 
 class TopMonitor(Monitor):
@@ -46,10 +47,10 @@ class TopMonitor(Monitor):
             sketch.compact()
 
     def heavy_keys(self, dimension: str, weight: Weight) -> HeavyKeys:
-        """Every key that the sketch holds, with its bounds. Raises KeyError if the dimension is not watched."""
+        """Every key that the sketch holds, in read-only arrays. Raises KeyError if the dimension is not watched."""
         if weight not in WEIGHTS:
             raise ValueError(f'the weight is "bytes" or "packets", not {weight!r}')
-        return watched(self.sketches, dimension, "monitors.top").heavy_keys(WEIGHTS.index(weight))
+        return shared_keys(watched(self.sketches, dimension, "monitors.top"), WEIGHTS.index(weight))
 
     def top(self, dimension: str, weight: Weight, count: int) -> list[KeyFigure]:
         """The `count` heaviest keys, as text."""
@@ -60,12 +61,24 @@ class TopMonitor(Monitor):
         lists: Json = {name: {} for name in self.dimensions}
         unlisted: Json = {name: {} for name in self.dimensions}
         for name, dimension in self.dimensions.items():
-            for weight in WEIGHTS:
-                heavy = self.heavy_keys(name, weight)
-                lists[name][weight] = figures_json(dimension.named(heavy.top(scope.top)))
-                unlisted[name][weight] = heavy.left_out(scope.top)
+            for column, weight in enumerate(WEIGHTS):
+                figures, unlisted[name][weight] = shared_keys(self.sketches[name], column).listed(scope.top)
+                lists[name][weight] = figures_json(dimension.named(figures))
         return {"top": lists, "unlisted": {"top": unlisted}}
 
     def readings(self, wanted: Watched, scope: ReportScope) -> Iterable[Reading]:
         figures = self.heavy_keys(wanted.dimension, wanted.weight).above(wanted.least).top(scope.top)
         return keyed_readings(self.dimensions[wanted.dimension], figures, wanted.least)
+
+
+def add_distinct(sketch: HeavySketch, keys: KeyBatch, weights: tuple[WeightsLike, WeightsLike]) -> None:
+    """Gives a sketch of either model the sums of a whole window, which have each key once."""
+    if isinstance(sketch, MisraGries):
+        sketch.update_distinct(keys, weights)
+    else:
+        sketch.update(keys, weights)
+
+
+def shared_keys(sketch: HeavySketch, column: int) -> HeavyKeys:
+    """The heavy keys of a sketch of either model, in the sketch's own arrays."""
+    return sketch.heavy_keys(column, copy=False) if isinstance(sketch, MisraGries) else sketch.heavy_keys(column)

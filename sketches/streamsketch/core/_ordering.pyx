@@ -1,104 +1,129 @@
 """Sorts and selects keys, which are rows of words that compare as their bytes do."""
 
+from cpython.mem cimport PyMem_RawFree, PyMem_RawMalloc
 from libc.stdint cimport int64_t, uint64_t
+from libc.string cimport memcpy, memset
+
+from streamsketch.core._hashing cimport leading_zeros
+from streamsketch.core._ranking cimport Ranked, Ranking, begin_ranking, compared, end_ranking, offer, swap64
 
 import numpy as np
 
+cdef enum:
+    FEW = 12  # keys, which are sorted by insertion
+    MOST_BITS = 12  # of a digit
 
-cdef extern from * nogil:
-    uint64_t swap64 "__builtin_bswap64"(uint64_t value)
+
+cdef struct Item:
+    uint64_t value  # one word of the key, as a number that sorts as its bytes do
+    Py_ssize_t row
 
 
-cdef struct Keys:
+cdef struct Sorting:
     const uint64_t* words
     Py_ssize_t width
+    Item* spare
+    Py_ssize_t* starts  # of each digit's items
 
 
-cdef inline int compared(Keys keys, Py_ssize_t first, Py_ssize_t second) noexcept nogil:
-    cdef const uint64_t* ours = keys.words + first * keys.width
-    cdef const uint64_t* theirs = keys.words + second * keys.width
-    cdef Py_ssize_t word
-    for word in range(keys.width):
-        if ours[word] != theirs[word]:
-            return 1 if swap64(ours[word]) > swap64(theirs[word]) else -1
-    return 0
+cdef inline bint is_after(const Sorting* sorting, Item first, Item second) noexcept nogil:
+    cdef Py_ssize_t width = sorting.width
+    if first.value != second.value:
+        return first.value > second.value
+    return compared(sorting.words + first.row * width, sorting.words + second.row * width, width) > 0
+
+
+cdef inline void sort_by_insertion(const Sorting* sorting, Item* items, Py_ssize_t count) noexcept nogil:
+    cdef Py_ssize_t i, place
+    cdef Item item
+    for i in range(1, count):
+        item, place = items[i], i
+        while place and is_after(sorting, items[place - 1], item):
+            items[place] = items[place - 1]
+            place -= 1
+        items[place] = item
+
+
+cdef void sort_items(const Sorting* sorting, Item* items, Py_ssize_t count, Py_ssize_t word) noexcept nogil:
+    """A stable radix sort, from the first bit in which the keys differ. They are equal before `word`."""
+    cdef Py_ssize_t i, digit, size, first = 0, unsorted = 0
+    cdef uint64_t differences = 0
+    while True:
+        for i in range(count):
+            items[i].value = swap64(sorting.words[items[i].row * sorting.width + word])
+            differences |= items[i].value ^ items[0].value
+        if differences:
+            break
+        word += 1
+        if word == sorting.width:
+            return
+    cdef int bits = min(64 - leading_zeros(count), <int>MOST_BITS)
+    cdef int shift = max(64 - leading_zeros(differences) - bits, 0)
+    cdef Py_ssize_t last_digit = (1 << bits) - 1, largest = 0
+    cdef Py_ssize_t* starts = sorting.starts
+    memset(starts, 0, (last_digit + 1) * sizeof(Py_ssize_t))
+    for i in range(count):
+        starts[items[i].value >> shift & last_digit] += 1
+    for digit in range(last_digit + 1):
+        size = starts[digit]
+        starts[digit], largest = first, max(largest, size)
+        first += size
+    for i in range(count):
+        digit = items[i].value >> shift & last_digit
+        sorting.spare[starts[digit]] = items[i]
+        starts[digit] += 1
+    memcpy(items, sorting.spare, count * sizeof(Item))
+    # A digit with many keys is sorted further. The keys between such digits have only a few places to move.
+    i = 0
+    while largest > FEW and i + FEW < count:
+        if items[i].value >> shift != items[i + FEW].value >> shift:
+            i += 1
+            continue
+        first, i = i, i + FEW
+        while i < count and items[i].value >> shift == items[first].value >> shift:
+            i += 1
+        sort_by_insertion(sorting, items + unsorted, first - unsorted)
+        sort_items(sorting, items + first, i - first, word)
+        unsorted = i
+    sort_by_insertion(sorting, items + unsorted, count - unsorted)
 
 
 def sorted_rows(const uint64_t[:, ::1] words):
-    """The stable permutation that sorts the keys. It merges the runs that are in order, as stored keys are."""
-    cdef Py_ssize_t count = words.shape[0], runs = 0, run, left, middle, right, end, place
-    cdef bint takes_right
-    orders = np.empty((2, count), np.intp)
-    if not count:
-        return orders[0]
-    cdef Py_ssize_t[:, ::1] both = orders
-    cdef Py_ssize_t[::1] starts = np.empty(count + 2, np.intp)
-    cdef Py_ssize_t* source = &both[0, 0]
-    cdef Py_ssize_t* target = &both[1, 0]
-    cdef Keys keys = Keys(&words[0, 0], words.shape[1])
+    """The stable permutation that sorts the keys. It is quick for those that are in order, as stored keys are."""
+    cdef Py_ssize_t row = 1, count = words.shape[0], width = words.shape[1]
+    order = np.arange(count, dtype=np.intp)
+    while row < count and compared(&words[row - 1, 0], &words[row, 0], width) <= 0:
+        row += 1
+    if row >= count:
+        return order
+    cdef Py_ssize_t[::1] rows = order
+    cdef Item* items = <Item*>PyMem_RawMalloc(2 * count * sizeof(Item) + (sizeof(Py_ssize_t) << MOST_BITS))
+    if items == NULL:
+        raise MemoryError
+    cdef Sorting sorting = Sorting(&words[0, 0], width, items + count, <Py_ssize_t*>(items + 2 * count))
     with nogil:
-        for place in range(count):
-            source[place], starts[runs] = place, place
-            runs += place == 0 or compared(keys, place - 1, place) > 0
-        while runs > 1:
-            starts[runs] = starts[runs + 1] = count
-            for run in range((runs + 1) // 2):
-                left, middle, end = starts[2 * run], starts[2 * run + 1], starts[2 * run + 2]
-                starts[run], right = left, middle
-                for place in range(left, end):
-                    takes_right = left == middle or (right < end and compared(keys, source[left], source[right]) > 0)
-                    target[place] = source[right if takes_right else left]
-                    right += takes_right
-                    left += not takes_right
-            source, target, runs = target, source, (runs + 1) // 2
-    return orders[0 if source == &both[0, 0] else 1]
-
-
-cdef inline bint comes_after(Keys keys, const int64_t* weights, Py_ssize_t first, Py_ssize_t second) noexcept nogil:
-    cdef int order
-    if weights[first] != weights[second]:
-        return weights[first] < weights[second]
-    order = compared(keys, first, second)
-    return order > 0 or (order == 0 and first > second)
-
-
-cdef inline void sift_down(
-    Keys keys, const int64_t* weights, Py_ssize_t* heap, Py_ssize_t size, Py_ssize_t row,
-) noexcept nogil:
-    """Puts a row in the place of the heap's top, which is the row that comes last."""
-    cdef Py_ssize_t place = 0, child = 1
-    while child < size:
-        child += child + 1 < size and comes_after(keys, weights, heap[child + 1], heap[child])
-        if not comes_after(keys, weights, heap[child], row):
-            break
-        heap[place], place, child = heap[child], child, 2 * child + 1
-    heap[place] = row
+        for row in range(count):
+            items[row].row = row
+        sort_items(&sorting, items, count, 0)
+        for row in range(count):
+            rows[row] = items[row].row
+    PyMem_RawFree(items)
+    return order
 
 
 def heaviest_rows(const uint64_t[:, ::1] words, const int64_t[::1] weights, Py_ssize_t count):
     """The rows of the `count` heaviest keys of those that weigh anything, heaviest first and ties by their bytes."""
-    cdef Py_ssize_t row, place, size = 0
+    cdef Py_ssize_t row
+    cdef Ranking ranking
     if words.shape[0] != weights.shape[0]:
         raise ValueError("the keys and the weights do not match")
-    count = min(count, weights.shape[0])
-    chosen = np.empty(max(count, 0), np.intp)
-    if count <= 0:
-        return chosen
-    cdef Py_ssize_t[::1] heap = chosen
-    cdef Keys keys = Keys(&words[0, 0], words.shape[1])
-    with nogil:
-        for row in range(weights.shape[0]):
-            if weights[row] <= 0:
-                continue
-            if size < count:
-                place = size
-                size += 1
-                while place and comes_after(keys, &weights[0], row, heap[(place - 1) // 2]):
-                    heap[place], place = heap[(place - 1) // 2], (place - 1) // 2
-                heap[place] = row
-            elif comes_after(keys, &weights[0], heap[0], row):
-                sift_down(keys, &weights[0], &heap[0], size, row)
-        for place in range(size - 1, 0, -1):
-            row, heap[place] = heap[place], heap[0]
-            sift_down(keys, &weights[0], &heap[0], place, row)
-    return chosen[:size]
+    begin_ranking(&ranking, min(count, weights.shape[0]), words.shape[1], 0)
+    try:
+        with nogil:
+            for row in range(weights.shape[0]):
+                if weights[row] >= ranking.least:
+                    offer(&ranking, Ranked(weights[row], &words[row, 0], row, 0))
+            end_ranking(&ranking)
+        return np.array([ranking.heap[row].row for row in range(ranking.size)], np.intp)
+    finally:
+        PyMem_RawFree(ranking.heap)

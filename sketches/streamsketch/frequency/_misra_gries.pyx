@@ -1,10 +1,12 @@
 """The update loop of MisraGries; its docstring explains counts, slack, floors and filter cells."""
 
+from cpython.mem cimport PyMem_RawCalloc, PyMem_RawFree, PyMem_RawMalloc, PyMem_RawRealloc
 from libc.stdint cimport int64_t, uint8_t, uint16_t, uint32_t, uint64_t
 from libc.string cimport memcpy, memset
 
 from streamsketch.core._cache cimport has_bit, set_bit, warm
-from streamsketch.core._hashing cimport fold_words, leading_zeros, prefetch
+from streamsketch.core._hashing cimport fold_words, leading_zeros, make_salts, prefetch
+from streamsketch.core._selection cimport select
 from streamsketch.core._vectors cimport same_words
 
 import os
@@ -13,6 +15,11 @@ import numpy as np
 
 cdef enum:
     LONGEST_STEP = 512
+    CELLS_PER_KEY = 8
+    MAX_WORDS = 128
+
+cdef uint64_t SALTS[MAX_WORDS]  # secret, so that nobody can pick keys that share a slot
+make_salts(int.from_bytes(os.urandom(8)), MAX_WORDS, SALTS)
 
 # In a cell's first counter: a key of this cell was listed during this step. It makes the cell look full.
 cdef uint64_t JUST_LISTED = 1ULL << 63
@@ -29,7 +36,6 @@ cdef struct Table:
     uint32_t* slots  # row number + 1, or 0
     uint64_t* cells  # a counter for each column
     uint64_t* signs  # a bit for the hash of each listed key, which spares most other keys the search
-    const uint64_t* salts  # secret, so that nobody can pick keys that share a slot
     uint64_t floors[2]
     uint64_t totals[2]  # of the updates before `summed` in the batch
     Py_ssize_t summed
@@ -38,11 +44,13 @@ cdef struct Table:
     uint64_t last_sign
     int shift
     Py_ssize_t size
+    Py_ssize_t allocated  # rows, which grow with the stream up to `room`
     Py_ssize_t room
     Py_ssize_t step  # updates between two looks at the room
     Py_ssize_t capacity
     Py_ssize_t width
     Py_ssize_t columns
+    bint is_filtering  # until then, every key that had any weight is listed, and the cells are not used
 
 
 cdef struct Batch:
@@ -62,7 +70,7 @@ cdef struct Step:
 
 
 cdef inline uint64_t home(const Table* table, const uint64_t* key, Py_ssize_t width) noexcept nogil:
-    return (fold_words(key, width, table.salts) * 0x9E3779B97F4A7C15ULL) >> table.shift
+    return (fold_words(key, width, SALTS) * 0x9E3779B97F4A7C15ULL) >> table.shift
 
 
 cdef inline uint64_t sign_of(const Table* table, uint64_t key_hash) noexcept nogil:
@@ -92,31 +100,6 @@ cdef void reindex(Table* table) noexcept nogil:
         set_bit(table.signs, sign_of(table, row[stride - 1]))
 
 
-cdef uint64_t select(uint64_t* values, uint64_t* spare, Py_ssize_t count, Py_ssize_t rank,
-                     uint64_t random) noexcept nogil:
-    """The value with `rank` others above it. Partitions without branches, and is quick on the usual many ties."""
-    cdef Py_ssize_t i, above, below
-    cdef uint64_t pivot, value
-    while True:
-        random = random * 6364136223846793005ULL + 1
-        pivot = values[(random >> 33) % <uint64_t>count]
-        above = below = 0
-        for i in range(count):
-            value = values[i]
-            values[above] = value
-            spare[below] = value
-            above += value > pivot
-            below += value < pivot
-        if rank < above:
-            count = above
-        elif rank < count - below:
-            return pivot
-        else:
-            rank -= count - below
-            count = below
-            values, spare = spare, values
-
-
 cdef void decrement(Table* table, const Batch* batch, Py_ssize_t done) noexcept nogil:
     """Raise each floor until at most `capacity` keys are above it, and forget the keys that are above none.
 
@@ -141,7 +124,7 @@ cdef void decrement(Table* table, const Batch* batch, Py_ssize_t done) noexcept 
             scratch[above] = upper
             above += upper > table.floors[column]
         if above > table.capacity:
-            table.floors[column] = select(scratch, scratch + table.room, above, table.capacity, table.salts[0])
+            table.floors[column] = select(scratch, scratch + table.room, above, table.capacity, SALTS[0])
         table.floors[column] = max(table.floors[column], unlisted // ((table.last_cell + 3) // 3))
     table.summed = done
     for i in range(table.size):
@@ -251,11 +234,43 @@ cdef inline void add_unlisted(Table* table, const Step* step, Py_ssize_t width, 
         cells[(table.rows[i * stride + stride - 1] & last_cell) * columns] &= ~JUST_LISTED
 
 
+cdef inline Py_ssize_t list_all(Table* table, const Batch* batch, Py_ssize_t width, Columns kind) noexcept nogil:
+    """Lists every key, until the table is so full that the filter must begin. Returns how many updates it took."""
+    cdef Py_ssize_t i, column, word, columns = sizeof(kind), stride = width + 2 * columns + 1
+    cdef const uint64_t* key
+    cdef uint64_t* row
+    cdef uint64_t slot
+    for i in range(batch.count):
+        key = <const uint64_t*>(batch.keys + i * batch.stride)
+        slot = find(table, key, width, stride)
+        if table.slots[slot]:
+            for column in range(columns):
+                table.rows[(table.slots[slot] - 1) * stride + width + column] += batch.weights[column][i]
+        elif table.size == table.room - table.step:
+            return i
+        elif batch.weights[0][i] | batch.weights[columns - 1][i]:
+            row = table.rows + table.size * stride
+            for word in range(width):
+                row[word] = key[word]
+            for column in range(columns):
+                row[width + column], row[width + columns + column] = batch.weights[column][i], 0
+            row[stride - 1] = batch.hashes[i]
+            set_bit(table.signs, sign_of(table, batch.hashes[i]))
+            table.size += 1
+            table.slots[slot] = <uint32_t>table.size
+    return batch.count
+
+
 cdef inline void add_batch(Table* table, const Batch* batch, Py_ssize_t into_step,
                            Py_ssize_t width, Columns kind) noexcept nogil:
     """Room is made only between steps, so within one the listed keys can go first without changing the result."""
     cdef Step step
     cdef Py_ssize_t column, start = 0, columns = sizeof(kind)
+    if not table.is_filtering:
+        start = list_all(table, batch, width, kind)
+        if start == batch.count:
+            return
+        table.is_filtering, into_step = True, (into_step + start) % table.step
     warm(table.cells, 8 * columns * (table.last_cell + 1), batch.count)
     warm(table.slots, 4 * (table.last_slot + 1), batch.count)
     warm(table.rows, 8 * (width + 2 * columns + 1) * table.size, batch.count)
@@ -285,56 +300,113 @@ cdef inline void add_by_width(Table* table, const Batch* batch, Py_ssize_t into_
         add_batch(table, batch, into_step, table.width, kind)
 
 
+cdef inline uint64_t slots_for(uint64_t rows) noexcept:
+    return 1ULL << (64 - leading_zeros(4 * max(rows, 4ULL) - 1))
+
+
 def table_shape(capacity, columns):
-    """The numbers of rows, of slots and of signs."""
+    """The numbers of rows, of slots and of filter cells in a table that has grown to its full size."""
     room = capacity * (columns + 1)
-    slots = 1 << (4 * room - 1).bit_length()
-    return room, slots, max(4 * slots, 64)
+    return room, 1 << (4 * max(room, 4) - 1).bit_length(), 1 << (CELLS_PER_KEY * capacity - 1).bit_length()
 
 
 cdef class CounterTable:
-    cdef Table table
-    cdef readonly object rows
-    cdef list buffers
+    """A table that begins as small as its first batch, and gets its filter only when it may fill."""
 
-    def __cinit__(self, Py_ssize_t capacity, Py_ssize_t filter_cells, const uint64_t[:, ::1] rows, floors):
-        """A table that holds `rows`. Any other key may have had up to `floors`, one for each column."""
+    cdef Table table
+
+    def __cinit__(self, capacity, Py_ssize_t width, floors):
+        """An empty table for keys of `width` words. Any key may have had up to `floors`, one for each column."""
         cdef Table* table = &self.table
-        table.columns = len(floors)
-        table.width = rows.shape[1] - 2 * table.columns - 1
-        room, slot_count, sign_count = table_shape(capacity, table.columns)
-        if not (1 <= table.columns <= 2 and table.width >= 1 and 1 <= capacity and rows.shape[0] <= room < 1 << 30):
+        cdef Py_ssize_t column
+        table.columns, table.width = len(floors), width
+        room, _, cells = table_shape(capacity, table.columns)
+        if not (1 <= table.columns <= 2 and 1 <= width <= MAX_WORDS and 1 <= room < 1 << 30):
             raise ValueError("impossible table size")
-        if filter_cells < 8 * capacity or filter_cells & (filter_cells - 1):
-            raise ValueError("the number of cells must be a power of two, and at least eight for each key")
-        self.rows = np.empty((room, rows.shape[1]), np.uint64)
-        self.rows[:rows.shape[0]] = rows
-        cdef uint64_t[:, ::1] own_rows = self.rows
-        cdef uint64_t[::1] slots = np.empty(slot_count // 2, np.uint64), signs = np.empty(sign_count // 64, np.uint64)
-        cdef uint64_t[::1] cells = np.zeros(filter_cells * table.columns, np.uint64)
-        cdef const uint64_t[::1] salts = np.frombuffer(os.urandom(8 * table.width + 8), np.uint64).copy()
-        self.buffers = [slots, cells, signs, salts]
-        table.rows, table.slots, table.cells = &own_rows[0, 0], <uint32_t*>&slots[0], &cells[0]
-        table.signs, table.salts = &signs[0], &salts[0]
-        table.size, table.room, table.capacity = rows.shape[0], room, capacity
-        table.step = min(max(capacity // 4, 1), <Py_ssize_t>LONGEST_STEP)
-        table.last_cell, table.last_slot, table.last_sign = filter_cells - 1, slot_count - 1, sign_count - 1
-        table.shift = leading_zeros(table.last_slot)
-        cdef Py_ssize_t column, cell
+        table.room, table.capacity, table.last_cell = room, capacity, cells - 1
+        table.step = min(max(table.capacity // 4, 1), <Py_ssize_t>LONGEST_STEP)
         for column in range(table.columns):
             table.floors[column] = floors[column]
-            if table.floors[column]:
-                for cell in range(filter_cells):
-                    cells[cell * table.columns + column] = table.floors[column]
+            table.is_filtering |= table.floors[column] != 0
+
+    def __dealloc__(self):
+        PyMem_RawFree(self.table.rows)
+        PyMem_RawFree(self.table.slots)
+        PyMem_RawFree(self.table.cells)
+
+    cdef int make_room(self, Py_ssize_t more) except -1:
+        """Allocates all that `more` updates can need, so that a lack of memory never leaves a batch half added."""
+        cdef Table* table = &self.table
+        cdef Py_ssize_t column, cell, rows = table.size + more
+        if table.is_filtering or rows >= table.room - table.step:
+            rows = table.room
+            if table.cells == NULL:
+                table.cells = <uint64_t*>PyMem_RawCalloc((table.last_cell + 1) * table.columns, 8)
+                if table.cells == NULL:
+                    raise MemoryError
+                for column in range(table.columns):
+                    for cell in range(table.last_cell + 1 if table.floors[column] else 0):
+                        table.cells[cell * table.columns + column] = table.floors[column]
+        if rows <= table.allocated:
+            return 0
+        cdef uint64_t slot_count = slots_for(rows)
+        rows = min(<Py_ssize_t>slot_count // 4, table.room)
+        cdef void* grown = PyMem_RawRealloc(table.rows, 8 * rows * (table.width + 2 * table.columns + 1))
+        if grown == NULL:
+            raise MemoryError
+        table.rows = <uint64_t*>grown
+        cdef uint32_t* slots = <uint32_t*>PyMem_RawMalloc(4 * slot_count + slot_count // 2)  # and four signs for each
+        if slots == NULL:
+            raise MemoryError
+        PyMem_RawFree(table.slots)
+        table.slots, table.signs, table.allocated = slots, <uint64_t*>(slots + slot_count), rows
+        table.last_slot, table.last_sign = slot_count - 1, 4 * slot_count - 1
+        table.shift = leading_zeros(table.last_slot)
+        reindex(table)
+        return 0
+
+    def load(self, const uint64_t[:, ::1] keys, const uint64_t[::1] hashes, lower, upper):
+        """Lists distinct keys in a new table. `lower` and `upper` have an array of bounds for each column."""
+        cdef Table* table = &self.table
+        cdef Py_ssize_t i, column, count = keys.shape[0], width = table.width, stride = width + 2 * table.columns + 1
+        cdef const int64_t[::1] least, most
+        if table.size or keys.shape[1] != width or not hashes.shape[0] == count <= table.room:
+            raise ValueError("the keys do not fit the table")
+        self.make_room(max(count, 1))
+        for column in range(table.columns):
+            least, most = lower[column], upper[column]
+            if not least.shape[0] == most.shape[0] == count:
+                raise ValueError("the keys and their bounds do not match")
+            for i in range(count):
+                table.rows[i * stride + width + column] = least[i]
+                table.rows[i * stride + width + table.columns + column] = most[i] - least[i]
+        for i in range(count):
+            memcpy(table.rows + i * stride, &keys[i, 0], 8 * width)
+            table.rows[i * stride + stride - 1] = hashes[i]
+        table.size = count
+        table.is_filtering |= count > table.room - table.step
         reindex(table)
 
-    @property
-    def size(self):
-        return self.table.size
-
-    @property
-    def floors(self):
-        return [self.table.floors[column] for column in range(self.table.columns)]
+    def entries(self):
+        """Copies of the listed keys, of their lower and their upper bounds in each column, and the floors."""
+        cdef const Table* table = &self.table
+        cdef Py_ssize_t i, word, column, columns = table.columns, width = table.width
+        keys, bounds = np.empty((table.size, width), np.uint64), np.empty((2 * columns, table.size), np.int64)
+        cdef uint64_t[:, ::1] words = keys
+        cdef int64_t[:, ::1] numbers = bounds
+        cdef const uint64_t* row
+        for i in range(table.size):
+            row = table.rows + i * (width + 2 * columns + 1)
+            for word in range(width):
+                words[i, word] = row[word]
+            for column in range(columns):
+                numbers[column, i] = row[width + column]
+                numbers[columns + column, i] = row[width + column] + row[width + columns + column]
+        keys.setflags(False)
+        bounds.setflags(False)
+        lower = [bounds[column] for column in range(columns)]
+        upper = [bounds[columns + column] for column in range(columns)] if table.is_filtering else lower
+        return keys, lower, upper, [table.floors[column] for column in range(columns)]
 
     def add(self, const uint64_t[:, :] keys, const uint64_t[::1] hashes,
             const int64_t[::1] first, const int64_t[::1] second, totals, uint64_t updates):
@@ -353,6 +425,7 @@ cdef class CounterTable:
             raise ValueError("the keys do not fit the table")
         batch.keys, batch.stride, batch.hashes = <const char*>&keys[0, 0], keys.strides[0], &hashes[0]
         batch.weights[0], batch.weights[1] = <const uint64_t*>&first[0], <const uint64_t*>&second[0]
+        self.make_room(batch.count)
         with nogil:
             if self.table.columns == 1:
                 add_by_width(&self.table, &batch, updates % self.table.step, <uint8_t>0)

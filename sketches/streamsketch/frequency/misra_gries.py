@@ -1,98 +1,33 @@
 import math
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from functools import cache
+from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
+from streamsketch.core._key_index import find_rows
 from streamsketch.core.codec import State, StateReader
 from streamsketch.core.columns import plain_update
 from streamsketch.core.errors import SketchError
 from streamsketch.core.figure import Figure, Key, KeyFigure
-from streamsketch.core.intervals import power_of_two_above
-from streamsketch.core.keys import (
-    KeyBatch,
-    KeysLike,
-    KeyType,
-    byte_order,
-    heaviest,
-    joined_rows,
-    keys_state,
-    restore_keys,
-    widened,
-    words_for,
-)
+from streamsketch.core.keys import KeyBatch, KeysLike, KeyType, byte_order, keys_state, restore_keys, widened, words_for
 from streamsketch.core.parameters import fraction, hash_seed, whole
 from streamsketch.core.sketch import Sketch
-from streamsketch.core.weights import MAX_TOTAL, WeightsLike, checked_total
+from streamsketch.core.weights import MAX_TOTAL, Weights, WeightsLike, checked_total
 from streamsketch.frequency._misra_gries import CounterTable, table_shape
+from streamsketch.frequency._trimming import keep_heaviest
+from streamsketch.frequency.heavy_keys import HeavyKeys as HeavyKeys
 
-_CELLS_PER_KEY = 8
-_SHORT_STREAM = 128  # keys that a table can be made for without its filter
-
-
-class HeavyKeys(NamedTuple):
-    """Listed keys with the bounds of their weights, and the most that any other key can weigh."""
-
-    keys: KeyBatch
-    lower: NDArray[np.int64]
-    upper: NDArray[np.int64]
-    unlisted: int
-
-    def above(self, weight: float) -> "HeavyKeys":
-        """Only the keys that certainly weigh more."""
-        kept = self.lower > weight
-        unlisted = int(self.upper[~kept].max(initial=self.unlisted))
-        return HeavyKeys(self.keys[kept], self.lower[kept], self.upper[kept], unlisted)
-
-    def estimates(self) -> NDArray[np.int64]:
-        """The best guess of each key's weight, between its bounds.
-
-        The gap between the bounds is what the key may have had before it was listed. A key that has had far more
-        since then probably did have it, and one that has had little was probably listed on the weight of others. So
-        the guess takes as much of the gap as the square of lower / upper.
-        """
-        gaps = self.upper - self.lower
-        seen = np.maximum(self.lower, 0) / np.maximum(self.upper, 1)
-        return np.asarray(self.lower + np.minimum(np.rint(gaps * seen**2).astype(np.int64), gaps))
-
-    def top(self, count: int, values: NDArray[np.int64] | None = None) -> list[KeyFigure]:
-        """The heaviest by their estimates, or by other `values`; ties go to the key whose bytes sort first."""
-        values = self.estimates() if values is None else values
-        rows = heaviest(self.keys.words, values, count)
-        columns = (column[rows].tolist() for column in (values, self.lower, self.upper))
-        return list(map(KeyFigure, self.keys.type.decode(self.keys.words[rows]), *columns))
-
-    def left_out(self, count: int, values: NDArray[np.int64] | None = None) -> int:
-        """The most that a key can weigh which `top` does not give for the same arguments."""
-        rows = heaviest(self.keys.words, self.estimates() if values is None else values, count)
-        return int(np.delete(self.upper, rows).max(initial=self.unlisted))
-
-    def estimate(self, key: Key) -> Figure:
-        """A key that is not listed has the value 0."""
-        row = self.keys.row_of(KeyBatch.single(key))
-        if row is None:
-            return Figure(0, 0, self.unlisted)
-        return Figure(int(self.estimates()[row]), int(self.lower[row]), int(self.upper[row]))
-
-    def bounds(self, keys: KeyBatch) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-        """Lower and upper bounds for any keys, listed or not."""
-        self.keys.type.joined(keys.type)
-        distinct, ours, theirs = joined_rows(self.keys.words, keys.words)
-        lower, upper = self.spread(ours, len(distinct))
-        return lower[theirs], upper[theirs]
-
-    def spread(self, places: NDArray[np.intp], count: int) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-        """Lower and upper bounds for `count` keys, among which the listed ones are at `places`."""
-        lower, upper = np.zeros(count, np.int64), np.full(count, self.unlisted, np.int64)
-        lower[places], upper[places] = self.lower, self.upper
-        return lower, upper
+_ColumnsLike: TypeAlias = "WeightsLike | tuple[WeightsLike, WeightsLike]"
 
 
 class _Entries(NamedTuple):
+    """The listed keys of a sketch that has no table. The arrays are read-only, so answers and merges can share them."""
+
     words: NDArray[np.uint64]
-    counts: NDArray[np.int64]  # a row for each key, like slack
-    slack: NDArray[np.int64]
+    lower: list[NDArray[np.int64]]  # for each column, the counts
+    upper: list[NDArray[np.int64]]  # and the counts with their slack; the same list if there is known to be none
     floors: list[int]
 
 
@@ -123,8 +58,8 @@ class MisraGries(Sketch):
         self._updates = 0  # sets when room is made, so that the cuts between batches do not
         self._key_type, self._width = KeyType(), words_for(key_bytes)
         self._check_memory()
-        nothing = np.empty((0, self.columns), np.int64)
-        self._rest(_Entries(np.empty((0, self._width), np.uint64), nothing, nothing, [0] * self.columns))
+        self._held: _Entries | CounterTable = _no_entries(self._width, self.columns)
+        self._is_compact = True
 
     @classmethod
     def for_error(cls, epsilon: float, delta: float = 0.01, *, seed: int = 0) -> Self:
@@ -139,12 +74,58 @@ class MisraGries(Sketch):
     @property
     def memory_bytes(self) -> int:
         """For keys as long as the longest so far."""
-        room, slots, signs = table_shape(self.capacity, self.columns)
-        row_words = self._width + 2 * self.columns + 1
-        return 8 * room * row_words + 4 * slots + signs // 8 + 8 * self.columns * _cells_for(self.capacity)
+        room, slots, cells = table_shape(self.capacity, self.columns)
+        return 8 * room * (self._width + 2 * self.columns + 1) + 4 * slots + slots // 2 + 8 * self.columns * cells
 
-    def update(self, keys: KeysLike, weights: "WeightsLike | tuple[WeightsLike, WeightsLike]" = None) -> None:
+    def update(self, keys: KeysLike, weights: _ColumnsLike = None) -> None:
         """With two columns, `weights` is a pair of them."""
+        batch, columns, totals = self._checked(keys, weights)
+        key_type = self._key_type.joined(batch.type)
+        table = self._table_for(batch.words.shape[1])
+        words = widened(batch.words, self._width)
+        table.add(words, batch.hashes(self.seed), columns[0].values, columns[-1].values, self.totals, self._updates)
+        self._key_type, self.totals, self._updates = key_type, totals, self._updates + len(words)
+
+    def update_distinct(self, keys: KeysLike, weights: _ColumnsLike = None) -> None:
+        """Add a batch in which no key occurs twice, such as sums that were made elsewhere, and `compact`.
+
+        It selects the heaviest keys without a table, which is far quicker than `update`, and their counts are exact.
+        That the keys differ is not checked; the bounds of one that is given twice do not hold.
+        """
+        batch, columns, totals = self._checked(keys, weights)
+        key_type, counts = self._key_type.joined(batch.type), [column.values for column in columns]
+        hashes = batch.hashes(self.seed) if len(batch) > self.capacity else None
+        words = widened(batch.words, self._width)
+        entries = _Entries(*keep_heaviest(words, hashes, counts, counts, [0] * self.columns, self.capacity))
+        if any(self.totals):
+            entries = self._trimmed(_summed(self._entries(), entries))
+        self._held, self._is_compact, self._width = entries, True, words.shape[1]
+        self._key_type, self.totals = key_type, totals
+
+    def top(self, count: int = 10, column: int = 0) -> list[KeyFigure]:
+        """The heaviest keys first. A value is the best guess; the lower bound is the weight certainly seen."""
+        return self.heavy_keys(column, copy=False).top(count)
+
+    def estimate(self, key: Key, column: int = 0) -> Figure:
+        """A key's weight in one column, with bounds that always hold, whether or not the key is listed."""
+        return self.heavy_keys(column, copy=False).estimate(key)
+
+    def heavy_keys(self, column: int = 0, *, copy: bool = True) -> HeavyKeys:
+        """Every listed key, as arrays that later updates leave alone. Without `copy`, they are read-only."""
+        whole("column", column, 0, self.columns - 1)
+        words, lower, upper, floors = self._entries()
+        if copy:
+            keys = KeyBatch(words.copy(), self._key_type)
+            return HeavyKeys(keys, lower[column].copy(), upper[column].copy(), floors[column])
+        return HeavyKeys(KeyBatch(words, self._key_type), lower[column], upper[column], floors[column])
+
+    def compact(self) -> None:
+        """Free the table, and keep only the `capacity` heaviest keys of each column. The guarantee stays."""
+        if not self._is_compact:
+            self._held, self._is_compact = self._trimmed(self._entries()), True
+
+    def _checked(self, keys: KeysLike, weights: _ColumnsLike) -> tuple[KeyBatch, list[Weights], list[int]]:
+        """The keys and the columns of weights of an update, and what the totals will be after it."""
         keys, weights = plain_update(keys, weights, self.columns)
         batch = KeyBatch.of(keys)
         if self.columns == 1:
@@ -153,107 +134,58 @@ class MisraGries(Sketch):
             given = weights
         else:
             raise SketchError("a sketch with two columns takes its weights as a tuple of two columns")
-        columns = [self._insertions(column, len(batch)) for column in given]
-        totals = [checked_total(total + column.total) for total, column in zip(self.totals, columns, strict=True)]
-        self._key_type = self._key_type.joined(batch.type)
-        table = self._table_for(batch)
-        words = widened(batch.words, self._width)
-        table.add(words, batch.hashes(self.seed), columns[0].values, columns[-1].values, self.totals, self._updates)
-        self.totals, self._updates = totals, self._updates + len(batch)
-
-    def top(self, count: int = 10, column: int = 0) -> list[KeyFigure]:
-        """The heaviest keys first. A value is the best guess; the lower bound is the weight certainly seen."""
-        return self.heavy_keys(column).top(count)
-
-    def estimate(self, key: Key, column: int = 0) -> Figure:
-        """A key's weight in one column, with bounds that always hold, whether or not the key is listed."""
-        return self.heavy_keys(column).estimate(key)
-
-    def heavy_keys(self, column: int = 0) -> HeavyKeys:
-        """Every listed key, as arrays that later updates leave alone."""
-        whole("column", column, 0, self.columns - 1)
-        words, counts, slack, floors = self._entries()
-        lower = counts[:, column].copy()
-        return HeavyKeys(KeyBatch(words.copy(), self._key_type), lower, lower + slack[:, column], floors[column])
-
-    def compact(self) -> None:
-        """Free the table, and keep only the `capacity` heaviest keys of each column. The guarantee stays."""
-        self._rest(self._trimmed(self._entries()))
+        count, columns, totals = len(batch.words), [], []
+        for total, column in zip(self.totals, given, strict=True):
+            columns.append(self._insertions(column, count))
+            totals.append(checked_total(total + columns[-1].total))
+        return batch, columns, totals
 
     def _entries(self) -> _Entries:
-        """Views, while there is a table."""
-        if isinstance(self._held, _Entries):
+        return self._held if isinstance(self._held, _Entries) else _Entries(*self._held.entries())
+
+    def _table_for(self, width: int) -> CounterTable:
+        """The table, made or widened for keys of `width` words."""
+        if isinstance(self._held, CounterTable) and width <= self._width:
             return self._held
-        rows = self._held.rows[: self._held.size]
-        numbers = rows[:, self._width : -1].view(np.int64)
-        return _Entries(
-            rows[:, : self._width], numbers[:, : self.columns], numbers[:, self.columns :], self._held.floors
-        )
-
-    def _rest(self, entries: _Entries) -> None:
-        """Hold plain arrays, which are all that queries and merges need, until the next update."""
-        self._width = entries.words.shape[1]
-        self._held: _Entries | CounterTable = entries
-
-    def _table_for(self, batch: KeyBatch) -> CounterTable:
-        if isinstance(self._held, CounterTable) and batch.words.shape[1] <= self._width:
-            is_full_size = len(self._held.rows) == self._room
-            if is_full_size or self._held.size + len(batch) <= _SHORT_STREAM:
-                return self._held
-        words, counts, slack, floors = self._entries()
-        words = widened(words, batch.words.shape[1])
-        # A small table that never fills acts as the full one would.
-        capacity = min(self.capacity, _SHORT_STREAM) if len(words) + len(batch) <= _SHORT_STREAM else self.capacity
-        hashes = KeyBatch(words, self._key_type).hashes(self.seed)[:, None]
-        rows = np.concatenate([words, counts.view(np.uint64), slack.view(np.uint64), hashes], axis=1)
-        self._width = words.shape[1]
-        self._held = CounterTable(capacity, _cells_for(capacity), np.ascontiguousarray(rows), floors)
-        return self._held
+        words, lower, upper, floors = self._entries()
+        width = max(width, self._width)
+        table = CounterTable(self.capacity, width, floors)
+        if len(words):
+            table.load(widened(words, width), KeyBatch(words, self._key_type).hashes(self.seed), lower, upper)
+        self._held, self._is_compact, self._width = table, False, width
+        return table
 
     @property
     def _room(self) -> int:
         return table_shape(self.capacity, self.columns)[0]
 
     def _trimmed(self, entries: _Entries) -> _Entries:
-        """A copy with at most `capacity` keys for each column."""
-        words, counts, slack, floors = entries
+        """With at most `capacity` keys for each column."""
+        words, lower, upper, floors = entries
         if len(words) <= self.capacity:
-            return _Entries(words.copy(), counts.copy(), slack.copy(), floors)
-        upper = counts + slack
+            return entries
         hashes = KeyBatch(words, self._key_type).hashes(self.seed)
-        kept = np.zeros(len(words), bool)
-        for weights in upper.T:
-            least = np.partition(weights, -self.capacity)[-self.capacity]
-            tied = np.flatnonzero(weights == least)  # taken by hash, so that the rows' order does not matter
-            kept[tied[np.argsort(hashes[tied])[: self.capacity - np.count_nonzero(weights > least)]]] = True
-            kept |= weights > least
-        floors = np.maximum(floors, upper[~kept].max(axis=0, initial=0)).tolist()
-        return _Entries(words[kept], counts[kept], slack[kept], floors)
+        return _Entries(*keep_heaviest(words, hashes, lower, upper, floors, self.capacity))
 
     def _merge(self, other: Self) -> None:
         totals = [checked_total(sum(pair)) for pair in zip(self.totals, other.totals, strict=True)]
         self._key_type = self._key_type.joined(other._key_type)
-        parts = self._entries(), other._entries()
-        words, *places = joined_rows(*(part.words for part in parts))
-        floors = np.add(parts[0].floors, parts[1].floors)
-        counts, slack = np.zeros((len(words), self.columns), np.int64), np.tile(floors, (len(words), 1))
-        for part, rows in zip(parts, places, strict=True):
-            counts[rows] += part.counts
-            slack[rows] += part.slack - part.floors
-        merged = _Entries(words, counts, slack, floors.tolist())
-        self._rest(merged if len(words) <= self._room else self._trimmed(merged))
-        self.totals = totals
+        merged = _summed(self._entries(), other._entries())
+        self._held = merged if len(merged.words) <= self._room else self._trimmed(merged)
+        self._is_compact, self._width, self.totals = False, merged.words.shape[1], totals
 
     def _check_key_types(self, other: Self) -> None:
         self._key_type.joined(other._key_type)
 
     def _state(self) -> State:
-        words, counts, slack, floors = self._entries()
+        words, lower, upper, floors = self._entries()
         order = byte_order(words)
+        counts = np.array(lower).take(order, axis=1)
+        slack = np.zeros(counts.shape, np.uint8) if upper is lower else np.array(upper).take(order, axis=1) - counts
         return {
-            **keys_state(words[order], self._key_type),
-            "counts": counts[order].T,
-            "slack": slack[order].T,
+            **keys_state(words.take(order, axis=0), self._key_type),
+            "counts": counts,
+            "slack": slack,
             "floors": np.array(floors),
             "totals": np.array(self.totals),
         }
@@ -264,13 +196,51 @@ class MisraGries(Sketch):
         self._check_memory()
         totals = state.array("totals", np.int64, (self.columns,), 0, MAX_TOTAL)
         floors = state.array("floors", np.int64, (self.columns,), 0)
-        counts = state.array("counts", np.int64, (self.columns, len(keys)), 0).T.copy()
-        slack = state.array("slack", np.int64, (self.columns, len(keys)), 0).T.copy()
-        if (floors > totals).any() or (slack > floors).any() or (counts > totals - slack).any():
+        counts = state.array("counts", np.int64, (self.columns, len(keys)), 0)
+        slack = state.array("slack", np.int64, (self.columns, len(keys)), 0)
+        most_slack = slack.max(axis=1, initial=0)
+        upper = counts + slack if most_slack.any() else counts  # as unsigned numbers, these cannot overflow
+        heaviest = upper.view(np.uint64).max(axis=1, initial=0)
+        if ((floors > totals) | (most_slack > floors) | (heaviest > totals.view(np.uint64))).any():
             raise state.fault("counts", "exceed the totals")
         self.totals = totals.tolist()
-        self._rest(_Entries(keys.words, counts, slack, floors.tolist()))
+        self._held, self._is_compact = _read_only(keys.words, counts, upper, floors.tolist()), False
 
 
-def _cells_for(capacity: int) -> int:
-    return power_of_two_above(_CELLS_PER_KEY * capacity)
+@cache
+def _no_entries(width: int, columns: int) -> _Entries:
+    nothing = np.empty((columns, 0), np.int64)
+    return _read_only(np.empty((0, width), np.uint64), nothing, nothing, [0] * columns)
+
+
+def _read_only(
+    words: NDArray[np.uint64], lower: NDArray[np.int64], upper: NDArray[np.int64], floors: list[int]
+) -> _Entries:
+    """Entries from bounds that have a row for each column."""
+    for array in (words, lower, upper):
+        array.setflags(write=False)
+    counts = list(lower)
+    return _Entries(words, counts, counts if upper is lower else list(upper), floors)
+
+
+def _summed(ours: _Entries, theirs: _Entries) -> _Entries:
+    """The keys that either lists. Where one does not, the key may have had up to that one's floor."""
+    width = max(ours.words.shape[1], theirs.words.shape[1])
+    for empty, other in ((ours, theirs), (theirs, ours)):
+        if not len(empty.words) and not any(empty.floors) and other.words.shape[1] == width:
+            return other
+    our_words, their_words = widened(ours.words, width), widened(theirs.words, width)
+    places = find_rows(our_words, their_words)
+    new = (places < 0).nonzero()[0]
+    size, count = len(our_words), len(our_words) + len(new)
+    places[new] = np.arange(size, count)
+    lower, upper = np.zeros((2, len(ours.floors), count), np.int64)
+    for column, (our_floor, their_floor) in enumerate(zip(ours.floors, theirs.floors, strict=True)):
+        lower[column][places] = theirs.lower[column]
+        lower[column, :size] += ours.lower[column]
+        upper[column] = their_floor
+        upper[column][places] = theirs.upper[column]
+        upper[column, :size] += ours.upper[column]
+        upper[column, size:] += our_floor
+    words = np.concatenate([our_words, their_words.take(new, axis=0)])
+    return _read_only(words, lower, upper, [sum(pair) for pair in zip(ours.floors, theirs.floors, strict=True)])

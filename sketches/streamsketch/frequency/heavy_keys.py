@@ -1,0 +1,96 @@
+"""What a sketch of heavy keys knows about one column of weights, and the questions that this answers."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamsketch.core._key_index import find_rows
+from streamsketch.core.figure import Figure, Key, KeyFigure
+from streamsketch.core.keys import KeyBatch, widened
+from streamsketch.frequency._heavy_keys import Listing, estimates_between
+
+
+class HeavyKeys(NamedTuple):
+    """Listed keys with the bounds of their weights, and the most that any other key can weigh."""
+
+    keys: KeyBatch
+    lower: NDArray[np.int64]
+    upper: NDArray[np.int64]
+    unlisted: int
+
+    def above(self, weight: float) -> "HeavyKeys":
+        """Only the keys that certainly weigh more."""
+        rows = (self.lower > weight).nonzero()[0]
+        others = self.upper.copy()
+        others[rows] = self.unlisted
+        unlisted = int(np.maximum.reduce(others, initial=self.unlisted))
+        return HeavyKeys(self.keys[rows], self.lower[rows], self.upper[rows], unlisted)
+
+    def estimates(self) -> NDArray[np.int64]:
+        """The best guess of each key's weight, between its bounds.
+
+        The gap between the bounds is what the key may have had before it was listed. A key that has had far more
+        since then probably did have it, and one that has had little was probably listed on the weight of others. So
+        the guess takes as much of the gap as the square of lower / upper.
+        """
+        if self.lower is self.upper and not self.lower.flags.writeable:
+            return self.lower
+        return estimates_between(self.lower, self.upper)
+
+    def top(self, count: int, values: NDArray[np.int64] | None = None) -> list[KeyFigure]:
+        """The heaviest by their estimates, or by other `values`; ties go to the key whose bytes sort first."""
+        return self.listed(count, values)[0]
+
+    def left_out(self, count: int, values: NDArray[np.int64] | None = None) -> int:
+        """The most that a key can weigh which `top` does not give for the same arguments."""
+        return self.listed(count, values)[1]
+
+    def listed(self, count: int, values: NDArray[np.int64] | None = None) -> tuple[list[KeyFigure], int]:
+        """`top` and `left_out`, for the cost of one."""
+        if not (size := len(self.lower)):
+            return [], self.unlisted
+        words, *columns, left_out = self._listing(values).heaviest(min(count, size))
+        return list(map(KeyFigure, self.keys.type.decode(words), *columns)), left_out
+
+    def changes_since(
+        self, old: "HeavyKeys", count: int, old_rows: NDArray[np.int64] | None = None
+    ) -> tuple[list[KeyFigure], int]:
+        """The largest changes whose bounds leave out zero, and the most that any other key has changed by.
+
+        `old_rows` is `old.rows_of(self.keys)`, for a caller that has it from another column of the same sketches.
+        """
+        key_type, width = self.keys.type.joined(old.keys.type), max(self.keys.words.shape[1], old.keys.words.shape[1])
+        old_rows = old.rows_of(self.keys) if old_rows is None else old_rows
+        count = min(count, len(self.lower) + len(old.lower))
+        words, *columns, most = self._listing(None, width).largest_changes(old._listing(None, width), old_rows, count)
+        return list(map(KeyFigure, key_type.decode(words), *columns)), most
+
+    def estimate(self, key: Key) -> Figure:
+        """A key that is not listed has the value 0."""
+        row = self.keys.row_of(KeyBatch.single(key))
+        if row is None:
+            return Figure(0, 0, self.unlisted)
+        return Figure(int(self.estimates()[row]), int(self.lower[row]), int(self.upper[row]))
+
+    def rows_of(self, keys: KeyBatch) -> NDArray[np.int64]:
+        """Where each of any keys is listed, or -1."""
+        self.keys.type.joined(keys.type)
+        ours, theirs = widened(self.keys.words, keys.words.shape[1]), widened(keys.words, self.keys.words.shape[1])
+        return find_rows(np.ascontiguousarray(ours), np.ascontiguousarray(theirs))
+
+    def bounds(self, keys: KeyBatch) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+        """Lower and upper bounds for any keys, listed or not."""
+        rows = self.rows_of(keys)
+        return np.concatenate((self.lower, (0,)))[rows], np.concatenate((self.upper, (self.unlisted,)))[rows]
+
+    def spread(self, places: NDArray[np.intp], count: int) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+        """Lower and upper bounds for `count` keys, among which the listed ones are at `places`."""
+        lower, upper = np.zeros(count, np.int64), np.full(count, self.unlisted, np.int64)
+        lower[places], upper[places] = self.lower, self.upper
+        return lower, upper
+
+    def _listing(self, values: NDArray[np.int64] | None, width: int = 1) -> Listing:
+        values = np.ascontiguousarray(self.estimates() if values is None else values, np.int64)
+        lower, upper = np.ascontiguousarray(self.lower, np.int64), np.ascontiguousarray(self.upper, np.int64)
+        return Listing(np.ascontiguousarray(widened(self.keys.words, width)), values, lower, upper, self.unlisted)
