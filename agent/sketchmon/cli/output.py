@@ -17,6 +17,7 @@ from sketchmon.config import Config
 from sketchmon.config.names import NameSettings
 from sketchmon.monitors.monitor import Json
 from sketchmon.reports.names import Names, with_names_in_keys
+from sketchmon.reports.summary_figures import summary_report
 from sketchmon.reports.units import printable
 from sketchmon.windows.times import with_local_times
 
@@ -94,10 +95,11 @@ class WindowPrinter:
     def print(self, window: "Window") -> None:
         """Prints one window, or keeps it for the end if the format is OpenMetrics."""
         top = self._history.top if self._history else self._top_or(default_top(self._format))
-        report = self._names.add_to(window.report(top))
+        is_summary = self._format == "summary"
+        report = self._names.add_to(summary_report(window, top) if is_summary else window.report(top))
         if self._page:
-            for_page = report if top == self._page.top else self._names.add_to(window.report(self._page.top))
-            self._page.add(for_page, window)
+            is_same = top == self._page.top and not is_summary
+            self._page.add(report if is_same else self._names.add_to(window.report(self._page.top)), window)
         if self._history:
             self._history.add(window, report)
         else:
@@ -127,7 +129,7 @@ class WindowPrinter:
             echo(window_table(self._for_people(report), shutil.get_terminal_size((120, 24)).columns))
 
     def _for_people(self, report: Json) -> Json:
-        return with_local_times(with_names_in_keys(report), self._timezone)
+        return with_local_times(with_names_in_keys(report) if self._names else report, self._timezone)
 
     def _finish(self) -> None:
         if self._page:
@@ -152,8 +154,10 @@ def default_top(output_format: str) -> int:
 def print_json(value: object) -> None:
     """Prints one line of JSON in UTF-8, with every control character escaped."""
     line = msgspec.json.encode(value)
-    # In UTF-8, the last byte of each of these characters is its code point.
-    _write(_UNESCAPED_CONTROLS.sub(lambda found: b"\\u%04x" % found[0][-1], line) + b"\n")
+    if b"\x7f" in line or b"\xc2" in line:  # far quicker to look for than the pattern
+        # In UTF-8, the last byte of each of these characters is its code point.
+        line = _UNESCAPED_CONTROLS.sub(lambda found: b"\\u%04x" % found[0][-1], line)
+    _write(line + b"\n")
 
 
 def _write(data: bytes) -> None:

@@ -5,7 +5,7 @@ from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
 from libc.string cimport memset
 
 from sketchmon.flows._layout cimport ACK, FLOW_WORDS, RST, SYN, TCP, FlowKey, endpoint_hash, flow_keys
-from streamsketch.core._cache cimport has_bit, set_bit
+from streamsketch.core._cache cimport has_bit, set_bit, warm
 from streamsketch.core._hashing cimport leading_zeros, prefetch, rehash
 
 import os
@@ -14,7 +14,7 @@ import numpy as np
 
 cdef enum:
     CHUNK = 512
-    AHEAD = 24  # rows
+    AHEAD = 64  # rows
     SIGNS_FOR_A_SLOT = 8
     LEAST_SLOTS = 4 * CHUNK
     PORT_WORDS = 1024  # a bit for each 16-bit number
@@ -33,6 +33,26 @@ cdef struct Connection:
 
 cdef inline bint is_syn(const FlowKey* flow) noexcept nogil:
     return flow.tcp_flags & (SYN | ACK | RST) == SYN
+
+
+cdef inline Py_ssize_t choose_by_ports(
+    const FlowKey* flows, Py_ssize_t count, uint64_t* ports, uint32_t* chosen
+) noexcept nogil:
+    """Lists the SYNs, and the packets whose two ports have the same bit as an earlier SYN's."""
+    cdef Py_ssize_t i = 0, found = 0
+    cdef uint64_t passes
+    while True:
+        while i < count:
+            prefetch(flows + i + AHEAD)
+            passes = has_bit(ports, flows[i].src_port ^ flows[i].dst_port)
+            if is_syn(flows + i) > passes:  # one branch, which even a flood of SYNs seldom takes
+                break
+            chosen[found] = <uint32_t>i
+            found += passes
+            i += 1
+        if i == count:
+            return found
+        set_bit(ports, flows[i].src_port ^ flows[i].dst_port)
 
 
 cdef inline uint64_t distance(int64_t first, int64_t second) noexcept nogil:
@@ -202,20 +222,10 @@ cdef class ConnectionTable:
         """List the sampled packets that open a connection, or may belong to an open one, and their hashes."""
         cdef uint64_t salts[3]
         cdef uint64_t* signs = &self.signs[0]
-        cdef uint64_t* ports = self.ports
-        cdef uint64_t key_hash, sign, passes, last_sign = SIGNS_FOR_A_SLOT * self.slots_used - 1
-        cdef const FlowKey* flow = flows
-        cdef Py_ssize_t i, likely = 0, sampled = 0, found = 0
+        cdef uint64_t key_hash, sign, last_sign = SIGNS_FOR_A_SLOT * self.slots_used - 1
+        cdef const FlowKey* flow
+        cdef Py_ssize_t i, likely = choose_by_ports(flows, count, self.ports, chosen), sampled = 0, found = 0
         salts[0], salts[1], salts[2] = self.salts[0], self.salts[1], self.salts[2]
-        for i in range(count):
-            prefetch(flow + AHEAD)
-            passes = has_bit(ports, flow.src_port ^ flow.dst_port)
-            if is_syn(flow) > passes:  # one branch, which a flood of SYNs seldom takes
-                set_bit(ports, flow.src_port ^ flow.dst_port)
-                passes = 1
-            chosen[likely] = <uint32_t>i
-            likely += passes
-            flow += 1
         for i in range(likely):
             flow = flows + chosen[i]
             # A sum, so that both directions find the same row.
@@ -245,6 +255,8 @@ cdef class ConnectionTable:
         cdef const FlowKey* flow
         cdef Connection* row
         with nogil:
+            warm(self.ports, sizeof(self.ports), end - start)
+            warm(&self.signs[0], SIGNS_FOR_A_SLOT * self.slots_used // 8, (end - start) >> level)
             while start < end:
                 self.make_room(self.size + CHUNK)
                 found = self.choose(flows + start, min(<Py_ssize_t>CHUNK, end - start), limit, chosen, hashes)

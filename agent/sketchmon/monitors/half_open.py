@@ -65,8 +65,13 @@ class HalfOpenMonitor(Monitor):
         figures = [figure if figure.upper <= syns else self._ceilings.applied(figure, syns) for figure in figures]
         return figures, min(unlisted, max(syns, 0))
 
+    @property
+    def has_unseen(self) -> bool:
+        """Whether some of the window's TCP is known only from flow records or samples, so that it has no lists."""
+        return self._counts is not None and self._counts.has_unseen
+
     def _check_complete(self) -> None:
-        if self._counts and self._counts.has_unseen:
+        if self.has_unseen:
             raise SketchError("flow records and samples do not show single handshakes")
 
     def half_open(self, dimension: str, count: int, spans_edges: bool) -> list[KeyFigure]:

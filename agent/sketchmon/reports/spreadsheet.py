@@ -1,7 +1,5 @@
 """A window's lists as CSV, in which text stays text."""
 
-import csv
-import io
 import re
 from collections.abc import Iterator
 from itertools import chain
@@ -14,30 +12,34 @@ from sketchmon.reports.units import printable
 
 HEADER = "start,end,sensors,incomplete,list,dimension,weight,rank,key,value,lower,upper,asn,country,organization\r\n"
 
-_FORMULA = re.compile(r"\s*[=+\-@＝＋－＠']")
-_NUMBER_OR_DATE = re.compile(r"\s*(\d*[.,]?\d+(e[+-]?\d+)?%?|\d+([-/:]\d+){1,2}|true|false)\s*", re.IGNORECASE)
+_FORMULA = r"[=+\-@＝＋－＠']"
+_NUMBER_OR_DATE = r"(?:(?:\d++(?:[.,]\d++)?+|[.,]\d++)(?:e[+-]?\d+)?%?|\d++(?:[-/:]\d++){1,2}|true|false)\s*\Z"
+_NOT_TEXT = re.compile(rf"\s*(?:{_FORMULA}|{_NUMBER_OR_DATE})", re.IGNORECASE)
 
 
 def window_rows(report: Json) -> str:
     """The CSV lines, under HEADER, of every key in a window's lists and of its exact totals."""
-    output = io.StringIO()
-    writer = csv.writer(output, quoting=csv.QUOTE_NONNUMERIC)
-    window = [
-        report["start"],
-        report["end"],
-        cell_text(" ".join(report["sensors"])),
-        cell_text("; ".join(shortfalls(report))),
-    ]
+    sensors, incomplete = " ".join(report["sensors"]), "; ".join(shortfalls(report))
+    window = _quoted(report["start"], report["end"], cell_text(sensors), cell_text(incomplete))
+    lines = []
     for section, dimension, weight, figures in chain(key_lists(report), _volume_lists(report)):
+        place = f"{window},{_quoted(section, cell_text(dimension), weight)}"
         for rank, figure in enumerate(figures, 1):
-            names = (
-                "; ".join(str(name.get(part, "")) for name in figure.get("names", ()))
-                for part in ("asn", "country", "organization")
-            )
-            place = [section, cell_text(dimension), weight, rank, cell_text(figure["key"])]
-            bounds = [figure["value"], figure["lower"], figure["upper"]]
-            writer.writerow([*window, *place, *bounds, next(names), *map(cell_text, names)])
-    return output.getvalue()
+            key = cell_text(figure["key"]).replace('"', '""')
+            names = _name_cells(figure["names"]) if "names" in figure else '"","",""'
+            lines.append(f'{place},{rank},"{key}",{figure["value"]},{figure["lower"]},{figure["upper"]},{names}\r\n')
+    return "".join(lines)
+
+
+def _quoted(*cells: str) -> str:
+    """Cells of text as RFC 4180 writes them. The module `csv` takes several times as long over a window's rows."""
+    return ",".join(['"' + cell.replace('"', '""') + '"' for cell in cells])
+
+
+def _name_cells(names: list[Json]) -> str:
+    parts = ("asn", "country", "organization")
+    numbers, *texts = ("; ".join(str(name.get(part, "")) for name in names) for part in parts)
+    return _quoted(numbers, *map(cell_text, texts))
 
 
 def _volume_lists(report: Json) -> Iterator[KeyList]:
@@ -54,4 +56,4 @@ def cell_text(text: str) -> str:
     Quotes alone do not prevent that.
     """
     text = printable(text)
-    return f"'{text}" if _FORMULA.match(text) or _NUMBER_OR_DATE.fullmatch(text) else text
+    return f"'{text}" if _NOT_TEXT.match(text) else text

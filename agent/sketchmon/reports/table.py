@@ -196,7 +196,7 @@ def column_of(title: str, figures: list[Json], form: Callable[[float], str] = co
     """A title, then a line for each figure with its value, its bounds and its key. `form` writes a number."""
     values = [figure_text(figure, form) for figure in figures]
     widest = max(map(len, values), default=0)
-    return [title, *(f"{value:>{widest}}  {figure['key']}" for value, figure in zip(values, figures, strict=True))]
+    return [title] + [f"{value.rjust(widest)}  {figure['key']}" for value, figure in zip(values, figures, strict=True)]
 
 
 def side_by_side(columns: list[Column], width: int) -> Iterator[str]:

@@ -33,7 +33,10 @@ def signed(form: Callable[[float], str]) -> Callable[[float], str]:
 
 def figure_text(figure: Json, form: Callable[[float], str] = count_text) -> str:
     """The value, and its bounds where they read differently."""
-    value, lower, upper = (form(figure[part]) for part in ("value", "lower", "upper"))
+    value = form(figure["value"])
+    if figure["lower"] == figure["upper"]:
+        return value
+    lower, upper = form(figure["lower"]), form(figure["upper"])
     return value if lower == upper else f"{value} ({lower} to {upper})"
 
 
