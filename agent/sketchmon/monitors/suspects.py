@@ -1,20 +1,20 @@
 """Finds the hosts and prefixes whose conversations look like a flood."""
 
-from collections.abc import Iterator
-from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sketchmon.config.window import SECOND_NS
-from sketchmon.flows.addresses import IPV4_BITS, AddressColumn, count_distinct, sums_by
+from sketchmon.flows.addresses import IPV4_BITS
 from sketchmon.flows.conversations import ANSWERED, REFUSED, Conversations, Kind
 from sketchmon.flows.networks import Prefix
+from sketchmon.monitors._conversation_rows import Rows
+from sketchmon.monitors.conversation_rows import Amount, Trait, numbers_of, rows_of
 from sketchmon.monitors.flood_signs import SensorView, VictimTraffic
 
-NETWORK_BITS = 16, 32  # the widest prefix that one flood is spread over, in IPv4 and IPv6
-SYN_PRESSURE = 5  # a flood of SYNs has a threshold so many times lower than others; also in _conversations.pyx
+NETWORK_BITS = 16, 32  # the widest prefix that one flood is spread over, in IPv4 and IPv6; as Trait.NETWORK
+SYN_PRESSURE = 5  # a flood of SYNs has a threshold so many times lower than others; also in the compiled loops
 MAX_VICTIMS = 32  # that one check looks at
 LEAST_CLUES = 16  # conversations or packets in the sample; fewer say nothing, whatever they stand for
 GROWTH, PAUSE_SECONDS = 1.5, 10  # after which a network that was in order is looked at again
@@ -73,109 +73,119 @@ class SuspectFinder:
     def find(self, sample: Conversations, least: float, view: SensorView) -> list[Suspect]:
         """The victims with a pressure of at least `least`, from the networks with the most first."""
         self._cleared = {network: entry for network, entry in self._cleared.items() if view.ripe_ns < entry[1]}
-        pressure = pressure_of(sample)
-        is_open = ~sample.has(ANSWERED) | (sample.kinds == Kind.PING)
-        if not view.sees_both:
-            is_open &= (sample.kinds != Kind.ACK) | sample.has(REFUSED) | sample.is_sampled
-        numbers = np.flatnonzero(is_open & (pressure > 0))
-        numbers = numbers[~sample.destinations.take(numbers).is_group()]
-        networks = sample.destinations.take(numbers).shortened(*NETWORK_BITS).ids()
-        examples, sums = sums_by(networks, pressure[numbers])
-        clues = _clues(sample)
-        clue_examples, clue_sums = sums_by(networks, clues[numbers])
-        is_worth_a_look = (sums >= least) & np.isin(
-            networks[examples], networks[clue_examples[clue_sums >= LEAST_CLUES]]
-        )
+        everything = rows_of(sample)
         found: list[Suspect] = []
         looks = MAX_VICTIMS
-        busiest = networks[examples[is_worth_a_look]].tolist()
-        for network, total in zip(busiest, sums[is_worth_a_look].tolist(), strict=True):
+        for total, network, rows in _busiest_networks(_still_open(everything, view), least):
             if looks <= 0:
                 break
             if total < GROWTH * self._cleared.get(network, (0, 0))[0]:
                 continue
-            rows, known = numbers[networks == np.uint64(network)], len(found)
-            destinations = sample.destinations.take(rows)
-            for victim in islice(_candidates(destinations, pressure[rows], least), looks):
-                is_named = any(suspect.victim.contains(victim) for suspect in found[known:])
-                if not is_named and clues[rows][destinations.within(victim)].sum() >= LEAST_CLUES:
+            known = len(found)
+            for victim in _candidates(rows, total, least, looks):
+                if not any(suspect.victim.contains(victim) for suspect in found[known:]):
                     looks -= 1
-                    found += filter(None, [_examined(victim, sample, view)])
+                    found += filter(None, [_examined(victim, sample, everything, view)])
             self._cleared.pop(network, None)
             if len(found) == known and looks > 0 and view.new_ns > view.started_ns:
                 # As it was in the earliest second, since a flood that is too young to be judged must get another look.
-                by_second = sample.weights[rows] @ sample.recent[rows]
-                self._cleared[network] = (
-                    total * by_second[0] / by_second.max(),
-                    view.ripe_ns + PAUSE_SECONDS * SECOND_NS,
-                )
+                by_second = rows.by_second()
+                self._cleared[network] = total * by_second[0] / max(by_second), view.ripe_ns + PAUSE_SECONDS * SECOND_NS
         return found
 
 
-def _clues(sample: Conversations) -> NDArray[np.float64]:
-    """A single stream of UDP, ACKs or a tunnel is never a flood, however heavy. One of SYNs or pings may be."""
-    is_stream = (
-        (sample.kinds == Kind.UDP) | (sample.kinds == Kind.OTHER) | ((sample.kinds == Kind.ACK) & ~sample.has(REFUSED))
-    )
-    return np.where(is_stream, 1, sample.packets / sample.sampling_rates)
+def _still_open(rows: Rows, view: SensorView) -> Rows:
+    """The conversations that may be part of a flood."""
+    rows -= rows.having(ANSWERED) - rows.of_kind(Kind.PING)
+    if not view.sees_both:
+        ongoing = rows.of_kind(Kind.ACK).lacking(REFUSED)
+        rows -= ongoing - ongoing.above(Amount.SAMPLING_RATE, 1)
+    return rows.above(Amount.PRESSURE, 0).where(Trait.TO_GROUP, False)
 
 
-def _examined(victim: Prefix, sample: Conversations, view: SensorView) -> Suspect | None:
-    inbound, outbound = (sample[side.within(victim)] for side in (sample.destinations, sample.sources))
-    if 0 < np.count_nonzero(inbound.is_sampled) < len(inbound):  # the signs differ, so the larger part is judged
-        pressure = pressure_of(inbound) * ~inbound.has(ANSWERED)
-        is_sampled = 2 * pressure[inbound.is_sampled].sum() > pressure.sum()
-        inbound, outbound = (side[side.is_sampled == is_sampled] for side in (inbound, outbound))
-    traffic = VictimTraffic(inbound, outbound, view, is_prefix=victim.bits < 128)
-    if not (is_hostile := traffic.hostile()).any():
+def _busiest_networks(rows: Rows, least: float) -> list[tuple[float, int, Rows]]:
+    """The pressure, the number and the rows of each network that is worth a look, those with the most first."""
+    networks = [
+        (pressure, its_rows.first(Trait.NETWORK), its_rows)
+        for _, its_rows in rows.heaviest(Trait.NETWORK, Amount.CLUES, LEAST_CLUES)
+        if (pressure := its_rows.total(Amount.PRESSURE)) >= least
+    ]
+    return sorted(networks, key=lambda network: (-network[0], network[1]))
+
+
+def _examined(victim: Prefix, sample: Conversations, everything: Rows, view: SensorView) -> Suspect | None:
+    inbound, outbound = everything.to(victim), everything.sent_from(victim)
+    sampled = inbound.above(Amount.SAMPLING_RATE, 1)
+    if 0 < len(sampled) < len(inbound):  # the signs differ, so the larger part is judged
+        of_sampled, of_all = (rows.lacking(ANSWERED).total(Amount.PRESSURE) for rows in (sampled, inbound))
+        sent = outbound.above(Amount.SAMPLING_RATE, 1)
+        inbound, outbound = (sampled, sent) if 2 * of_sampled > of_all else (inbound - sampled, outbound - sent)
+    if not (hostile := VictimTraffic(sample, inbound, outbound, view, is_prefix=victim.bits < 128).hostile()):
         return None
     if victim.bits < 128:
-        destinations, packets = inbound.destinations.take(is_hostile), inbound.all_packets[is_hostile]
-        if not _is_spread(destinations, packets):
+        if not _is_spread(hostile):
             return None
         # Where answers are not seen, ordinary traffic has had a say in the prefix too.
-        if (tighter := _tightest(victim, destinations, packets)) != victim:
-            return _examined(tighter, sample, view)
-    return Suspect(victim, inbound[is_hostile], inbound[~is_hostile], outbound, view)
+        if (tighter := _tightest(victim, hostile, Amount.ALL_PACKETS)) != victim:
+            return _examined(tighter, sample, everything, view)
+    flood, others, begun = (sample[numbers_of(rows)] for rows in (hostile, inbound - hostile, outbound))
+    return Suspect(victim, flood, others, begun, view)
 
 
-def _candidates(destinations: AddressColumn, pressure: NDArray[np.float64], least: float) -> Iterator[Prefix]:
-    """Within one network: the prefixes over which the pressure is spread, and then its heaviest hosts."""
-    hosts = destinations.ids()
-    examples, sums = sums_by(hosts, pressure)
-    rest = ~np.isin(hosts, hosts[examples[sums > _STANDS_OUT * sums.sum()]])
-    if len(examples) >= LEAST_ADDRESSES and pressure[rest].sum() >= least:
-        yield from _covering(network_of(destinations.host(0)), destinations.take(rest), pressure[rest])
-    yield from map(destinations.host, examples[sums >= least].tolist())
+def _candidates(rows: Rows, pressure: float, least: float, most: int) -> list[Prefix]:
+    """Within one network: the prefixes over which its `pressure` is spread, and then its heaviest hosts.
+
+    Of the first `most`, it gives those that have enough clues.
+    """
+    hosts = rows.heaviest(Trait.DESTINATION, Amount.PRESSURE, min(least, _STANDS_OUT * pressure), most=MAX_VICTIMS)
+    rest = rows
+    for total, host_rows in hosts:
+        if total > _STANDS_OUT * pressure:
+            rest -= host_rows
+    prefixes: list[Prefix] = []
+    if rest.total(Amount.PRESSURE) >= least and rows.count_distinct(Trait.DESTINATION) >= LEAST_ADDRESSES:
+        prefixes = _covering(network_of(_destination_of(rows)), rest)[:most]
+    return [prefix for prefix in prefixes if rows.to(prefix).total(Amount.CLUES) >= LEAST_CLUES] + [
+        _destination_of(host_rows)
+        for total, host_rows in hosts[: most - len(prefixes)]
+        if total >= least and host_rows.total(Amount.CLUES) >= LEAST_CLUES
+    ]
 
 
-def _covering(prefix: Prefix, addresses: AddressColumn, weights: NDArray[np.float64]) -> list[Prefix]:
-    """The tightest prefix that holds nearly all of the weight; or two, if that lies in two places far apart."""
-    halves = _halves(prefix := _tightest(prefix, addresses, weights))
+def _destination_of(rows: Rows) -> Prefix:
+    return Prefix(rows.first_destination(), 128)
+
+
+def _covering(prefix: Prefix, rows: Rows) -> list[Prefix]:
+    """The tightest prefix that holds nearly all of the pressure; or two, if that lies in two places far apart."""
+    prefix = _tightest(prefix, rows, Amount.PRESSURE)
     parts = []
-    for half in halves:
-        inside = addresses.within(half)
-        if count_distinct(addresses.ids()[inside]) < 2 * LEAST_ADDRESSES:
+    for half in _halves(prefix):
+        inside = rows.to(half)
+        part = _tightest(half, inside, Amount.PRESSURE)
+        if part.bits < prefix.bits + 3 or inside.count_distinct(Trait.DESTINATION) < 2 * LEAST_ADDRESSES:
             return [prefix]
-        parts.append(_tightest(half, addresses.take(inside), weights[inside]))
-    is_sparse = parts and all(part.bits >= prefix.bits + 3 for part in parts)
-    return parts if is_sparse else [prefix]
+        parts.append(part)
+    return parts or [prefix]
 
 
-def _tightest(prefix: Prefix, addresses: AddressColumn, weights: NDArray[np.float64]) -> Prefix:
-    least = _COVERED * weights.sum()
-    while inner := [half for half in _halves(prefix) if weights[addresses.within(half)].sum() >= least]:
+def _tightest(prefix: Prefix, rows: Rows, amount: int) -> Prefix:
+    least = _COVERED * rows.total(amount)
+    while inner := [half for half in _halves(prefix) if rows.to(half).total(amount) >= least]:
         prefix = inner[0]
     return prefix
 
 
 def _halves(prefix: Prefix) -> list[Prefix]:
     """None below a /29, or below an IPv6 /64, in which an attacker can pick any address."""
-    if prefix.bits >= (125 if prefix.is_ipv4 else 64):
+    address, bits = prefix
+    if bits >= (125 if prefix.is_ipv4 else 64):
         return []
-    return [Prefix(prefix.address + offset, prefix.bits + 1) for offset in (0, 1 << 127 - prefix.bits)]
+    return [Prefix(address, bits + 1), Prefix(address + (1 << 127 - bits), bits + 1)]
 
 
-def _is_spread(destinations: AddressColumn, packets: NDArray[np.float64]) -> bool:
-    _, sums = sums_by(destinations.ids(), packets)
-    return len(sums) >= LEAST_ADDRESSES and bool(sums[:2].sum() < _COVERED * sums.sum())
+def _is_spread(rows: Rows) -> bool:
+    if rows.count_distinct(Trait.DESTINATION) < LEAST_ADDRESSES:
+        return False
+    two_heaviest = sum(total for total, _ in rows.heaviest(Trait.DESTINATION, Amount.ALL_PACKETS, most=2))
+    return two_heaviest < _COVERED * rows.total(Amount.ALL_PACKETS)
