@@ -1,6 +1,5 @@
 """What is usual for a figure, also while some of the traffic goes unseen."""
 
-import copy
 import math
 from collections import OrderedDict
 from collections.abc import Collection, Mapping
@@ -35,8 +34,14 @@ class _Usual(msgspec.Struct):
         spread = settings.deviations * math.sqrt(max(self.variance, 0))
         return max(spread, settings.min_change, settings.tolerance * abs(self.mean))
 
+    def copy(self) -> "_Usual":
+        return _Usual(self.mean, self.variance, self.checks)
+
     def saved(self) -> SavedUsual:
         return self.mean, self.variance, self.checks
+
+
+_ABSENT = _Usual()
 
 
 class _NewLevel(msgspec.Struct):
@@ -67,12 +72,13 @@ class _Averages:
         If a sensor was in a quarter of the checks, the means hold a quarter of its traffic. It might carry all the
         traffic there is, so the factor is four. For a sensor that was never seen, it is infinite.
         """
-        presence = self._presence
-        factors = (share / presence[name] if name in presence else math.inf for name, share in shares.items())
-        return max(1.0, max(factors, default=1.0))
+        factor, presence = 1.0, self._presence
+        for name, share in shares.items():
+            factor = max(factor, share / presence[name] if name in presence else math.inf)
+        return factor
 
     def limits(self, key: str, settings: BaselineSettings, headroom: float) -> tuple[float, float]:
-        usual = self._usual.get(key, _Usual())
+        usual = self._usual.get(key, _ABSENT)
         margin = usual.margin(settings)
         highest = usual.mean + margin
         if others := self._usual.get(OTHER_KEYS):
@@ -87,9 +93,9 @@ class _Averages:
         passed = elapsed_ns / SECOND_NS + min(self.skipped_ns / SECOND_NS, half_life)
         self.skipped_checks = self.skipped_ns = 0
         forgetting: float = 1 - 0.5 ** (passed / half_life)
-        newcomer = copy.copy(self._usual.get(OTHER_KEYS, _Usual()))
+        newcomer = self._usual.get(OTHER_KEYS, _ABSENT).copy()
         for key, value in values.items():
-            usual = self._usual.get(key) or copy.copy(newcomer)
+            usual = self._usual.get(key) or newcomer.copy()
             usual.learn(value, forgetting)
             self._usual[key] = usual
             self._usual.move_to_end(key)
@@ -100,7 +106,7 @@ class _Averages:
         """Forgets what was learnt of a key, and takes this in its place."""
         self._usual.pop(key, None)
         if usual:
-            self._usual[key] = copy.copy(usual)
+            self._usual[key] = usual.copy()
             self._trim()
 
     def saved(self) -> SavedAverages:
@@ -122,6 +128,8 @@ class _Averages:
             self._usual.popitem(last=False)
 
     def note_presence(self, shares: Mapping[str, float], weight: float, *, may_grow: bool) -> None:
+        if self._presence == shares:  # as for a single sensor that loses nothing
+            return
         presence = {}
         for name in self._presence.keys() | shares.keys():
             before = self._presence.get(name, 0.0)
@@ -143,7 +151,7 @@ class Baseline:
         self._overall = _Averages()
         self._by_vantage: dict[VantageKind, _Averages] = {}  # the one that was used longest ago first
         self._new_levels: dict[str, _NewLevel] = {}
-        self.look_from(WHOLE)
+        self._look_anew(WHOLE)
 
     @property
     def is_warm(self) -> bool:
@@ -152,10 +160,17 @@ class Baseline:
 
     def look_from(self, vantage: Vantage) -> None:
         """Says which traffic the next calls of `limits` and `learn` are about."""
+        if vantage != self._vantage:
+            self._look_anew(vantage)
+
+    def _look_anew(self, vantage: Vantage) -> None:
         self._vantage, self._kind = vantage, vantage.kind
         self._own = self._by_vantage.get(self._kind) or _Averages()
-        self._own_headroom = self._own.headroom(vantage.shares)
-        self._overall_headroom = self._overall.headroom(vantage.shares)
+        self._find_headroom()
+
+    def _find_headroom(self) -> None:
+        self._own_headroom = self._own.headroom(self._vantage.shares)
+        self._overall_headroom = self._overall.headroom(self._vantage.shares)
 
     def limits(self, key: str) -> tuple[float, float]:
         """The lowest and highest figures that are still usual."""
@@ -191,7 +206,7 @@ class Baseline:
             weight = averages.learn(values, elapsed_ns, self.settings.half_life)
             may_grow = has_all_keys or averages is self._own  # its sensors are always the same
             averages.note_presence(self._vantage.shares, weight, may_grow=may_grow)
-        self.look_from(self._vantage)
+        self._find_headroom()
 
     def follow_unusual(self, values: Mapping[str, float], unusual: Collection[str], elapsed_ns: int) -> None:
         """Takes the figures that `learn` was not given. A key that stays unusual for `accept_after` has changed for
@@ -200,6 +215,8 @@ class Baseline:
         The old level is dropped and not averaged in, since the step between the two would pass for a huge variance and
         hide the next surge.
         """
+        if not unusual and not self._new_levels:
+            return
         settings = self.settings
         self._new_levels = {key: level for key, level in self._new_levels.items() if key in unusual}
         if settings.accept_after is None or not self._vantage.is_representative:
@@ -233,4 +250,4 @@ class Baseline:
             kind = vantage.is_complete, frozenset(vantage.sensors), frozenset(vantage.partial_sensors)
             self._by_vantage[kind] = _Averages.restored(vantage.averages)
         self._new_levels = {key: _NewLevel(_Usual(*usual), ns) for key, (usual, ns) in saved.new_levels.items()}
-        self.look_from(WHOLE)
+        self._look_anew(WHOLE)

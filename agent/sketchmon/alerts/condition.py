@@ -22,6 +22,14 @@ class Breach(NamedTuple):
     network: str | None
 
 
+class KeyLimits(NamedTuple):
+    """Between which figures a key breaks no rule, and the named network that it is in."""
+
+    lowest: float
+    highest: float
+    network: str | None
+
+
 class Condition:
     """Holds readings against one rule's thresholds, baseline and allowed addresses.
 
@@ -34,16 +42,7 @@ class Condition:
         self._own_thresholds = NetworkMap({name: config.networks[name] for name in rule.networks or ()})
         allowed = (*config.alerts.allow, *(rule.allow or ()))
         self._allowed = NetworkMap({place: config.networks.get(place, (place,)) for place in allowed})
-
-    @property
-    def least(self) -> float:
-        """No figure at or below this is of interest."""
-        thresholds = [self._rule.above, *(self._rule.networks or {}).values()]
-        lowest = min((threshold for threshold in thresholds if threshold is not None), default=-math.inf)
-        if self.baseline and self._rule.figure == CROWD_FIGURE and self._rule.above is not None:
-            # For a host that is usually below this, the fixed threshold decides, so there is nothing to learn.
-            return lowest / (2 * (1 + self.baseline.settings.tolerance))
-        return -math.inf if self.baseline or self._rule.below is not None else lowest
+        self.least = self._least()  # no figure at or below this is of interest
 
     def breaches(self, readings: Iterable[Reading], vantage: Vantage, *, by_key: bool) -> dict[str, Breach]:
         """The readings that break the rule, by key.
@@ -55,15 +54,19 @@ class Condition:
             self.baseline.look_from(vantage)
         found = {}
         for reading in readings:
-            places = [place for place in (reading.source, reading.destination) if place]
-            if any(map(self._allowed.find, places)) or (by_key and not self._has_direction(reading)):
-                continue
-            lowest, highest = self._limits(reading.key, places)
-            if reading.figure.lower > highest:
-                found[reading.key] = Breach(reading, highest, _network_of(self._inside, places))
-            elif vantage.is_complete and reading.figure.upper < lowest:
-                found[reading.key] = Breach(reading, lowest, _network_of(self._inside, places))
+            if limits := self.limits(reading, by_key=by_key):
+                if reading.figure.lower > limits.highest:
+                    found[reading.key] = Breach(reading, limits.highest, limits.network)
+                elif vantage.is_complete and reading.figure.upper < limits.lowest:
+                    found[reading.key] = Breach(reading, limits.lowest, limits.network)
         return found
+
+    def limits(self, reading: Reading, *, by_key: bool) -> KeyLimits | None:
+        """The limits for a reading's key and addresses, whatever its figure. None if the rule lets those pass."""
+        places = [place for place in (reading.source, reading.destination) if place]
+        if (self._allowed and any(map(self._allowed.find, places))) or (by_key and not self._has_direction(reading)):
+            return None
+        return KeyLimits(*self._limits(reading.key, places), _network_of(self._inside, places))
 
     def learn(
         self, readings: list[Reading], unusual: Collection[str], elapsed_ns: int, vantage: Vantage = WHOLE
@@ -75,7 +78,7 @@ class Condition:
             }
             self.baseline.look_from(vantage)
             self.baseline.learn(usual, elapsed_ns, has_all_keys=not unusual)
-            changed = {reading.key: reading.figure.value for reading in readings if reading.key in unusual}
+            changed = {each.key: each.figure.value for each in readings if each.key in unusual} if unusual else {}
             self.baseline.follow_unusual(changed, unusual, elapsed_ns)
 
     def allows_some_of(self, place: Prefix) -> bool:
@@ -88,6 +91,14 @@ class Condition:
             return None
         reading = breach.reading._replace(destination=target)
         return Breach(reading, breach.threshold, _network_of(self._inside, [target]))
+
+    def _least(self) -> float:
+        thresholds = [self._rule.above, *(self._rule.networks or {}).values()]
+        lowest = min((threshold for threshold in thresholds if threshold is not None), default=-math.inf)
+        if self.baseline and self._rule.figure == CROWD_FIGURE and self._rule.above is not None:
+            # For a host that is usually below this, the fixed threshold decides, so there is nothing to learn.
+            return lowest / (2 * (1 + self.baseline.settings.tolerance))
+        return -math.inf if self.baseline or self._rule.below is not None else lowest
 
     def _limits(self, key: str, places: list[Prefix]) -> tuple[float, float]:
         own = _network_of(self._own_thresholds, places)
@@ -111,4 +122,4 @@ class Condition:
 
 def _network_of(networks: NetworkMap, places: list[Prefix]) -> str | None:
     """Of a key with two addresses, the one in the smaller network decides."""
-    return max(filter(None, map(networks.find, places)), default=(0, None))[1]
+    return max(filter(None, map(networks.find, places)), default=(0, None))[1] if places and networks else None

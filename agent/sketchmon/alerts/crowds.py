@@ -4,14 +4,16 @@ A download or a backup can multiply a host's packets just as a flood does, but i
 So each host's heaviest senders are taken out of its figure, and what remains is what the crowd sent.
 """
 
+from collections.abc import Iterator
 from contextlib import suppress
 
 import numpy as np
 from numpy.typing import NDArray
 
+from sketchmon.alerts._senders import find_sources, heaviest_senders
 from sketchmon.alerts.baseline import OTHER_KEYS
 from sketchmon.config.window import SECOND_NS
-from sketchmon.flows.dimensions import DST_IP, FLOW, SRC_IP
+from sketchmon.flows.dimensions import DST_IP, FLOW, FLOW_WORDS, SRC_IP
 from sketchmon.monitors.monitor_set import MonitorSet
 from sketchmon.monitors.readings import Reading, keyed_readings
 from sketchmon.windows.window import Window
@@ -35,9 +37,7 @@ def crowd_readings(window: Window, least: float) -> list[Reading]:
     most_for_others = max([destinations.unlisted, *(host.upper for host in hosts[MAX_HOSTS:])]) / seconds
     figures = []
     if hosts:
-        senders = _Senders(window.monitors)
-        for host in hosts[:MAX_HOSTS]:
-            at_least, at_most = senders.heaviest_to(host)
+        for host, at_least, at_most in _from_heavy_senders(window.monitors, hosts[:MAX_HOSTS]):
             lower, upper = max(host.lower - at_most, 0) / seconds, max(host.upper - at_least, 0) / seconds
             figures.append(KeyFigure(host.key, lower, lower, upper))
     figures.sort(key=lambda figure: -figure.value)
@@ -54,36 +54,29 @@ def seconds_of(window: Window) -> float:
     return max(window.end_ns - window.start_ns, shortest_ns) / SECOND_NS
 
 
-class _Senders:
-    """What a window's heavy flows and heavy sources say about who sends how much to whom."""
-
-    def __init__(self, monitors: MonitorSet) -> None:
-        flows = monitors.top.heavy_keys(FLOW.name, "packets").above(0)
-        keys = FLOW.flow_keys(flows.keys.words)
-        order = np.argsort(keys["dst_ip"].view("S16"), kind="stable")
-        self._sources, self._destinations = (keys[side][order].view("S16") for side in ("src_ip", "dst_ip"))
-        self._lower, self._upper = flows.lower[order], flows.upper[order].astype(np.float64)
-        self._unplaced: dict[object, float] = {}  # the packets of heavy sources that have no listed flow
-        # A transfer may use thousands of connections, each too small to be listed. Its source is heavy all the same,
-        # and talks to few hosts, so its unlisted packets are taken to go where its listed ones do.
-        for source in monitors.top.heavy_keys(SRC_IP.name, "packets").top(_SOURCES_EXAMINED):
-            if _destinations_of(monitors, source) <= _FEW_DESTINATIONS:
-                is_its = self._sources == _comparable(source)
-                if listed := self._upper[is_its].sum():
-                    self._upper[is_its] *= max(source.upper / listed, 1)
-                else:
-                    self._unplaced[source.key] = source.upper
-
-    def heaviest_to(self, host: KeyFigure) -> tuple[float, float]:
-        """At least and at most how many packets the host got from its HEAVY_SENDERS heaviest senders."""
-        address = _comparable(host)
-        rows = slice(
-            self._destinations.searchsorted(address, "left"), self._destinations.searchsorted(address, "right")
-        )
-        senders = np.unique(self._sources[rows], return_inverse=True)[1]
-        lower, upper = (np.bincount(senders, weights[rows]).tolist() for weights in (self._lower, self._upper))
-        upper += [packets for key, packets in self._unplaced.items() if key != host.key and packets < 2 * host.upper]
-        return sum(sorted(lower)[-HEAVY_SENDERS:]), sum(sorted(upper)[-HEAVY_SENDERS:])
+def _from_heavy_senders(monitors: MonitorSet, hosts: list[KeyFigure]) -> Iterator[tuple[KeyFigure, float, float]]:
+    """Each host, with at least and at most how many packets it got from its HEAVY_SENDERS heaviest senders."""
+    flows = monitors.top.heavy_keys(FLOW.name, "packets")
+    words = FLOW.flow_keys(flows.keys.words).view(np.uint64).reshape(-1, FLOW_WORDS)
+    upper = np.where(flows.lower > 0, flows.upper, 0.0)
+    # A transfer may use thousands of connections, each too small to be listed. Its source is heavy all the same,
+    # and talks to few hosts, so its unlisted packets are taken to go where its listed ones do.
+    heavy = monitors.top.heavy_keys(SRC_IP.name, "packets").top(_SOURCES_EXAMINED)
+    sources = [source for source in heavy if _destinations_of(monitors, source) <= _FEW_DESTINATIONS]
+    unplaced = []  # heavy sources that have no listed flow
+    if sources:
+        places = np.empty(len(words), np.intp)
+        find_sources(words, _addresses(sources), places)
+        listed = list(zip(sources, np.bincount(places, upper, len(sources)).tolist(), strict=False))
+        upper *= np.array([*(max(source.upper / packets, 1) if packets else 1 for source, packets in listed), 1])[
+            places
+        ]
+        unplaced = [source for source, packets in listed if not packets]
+    heaviest = np.empty((len(hosts), 2, HEAVY_SENDERS))
+    heaviest_senders(words, flows.lower, upper, _addresses(hosts), heaviest)
+    for host, (at_least, at_most) in zip(hosts, heaviest.tolist(), strict=True):
+        at_most += [source.upper for source in unplaced if source.key != host.key and source.upper < 2 * host.upper]
+        yield host, sum(at_least), sum(sorted(at_most)[-HEAVY_SENDERS:])
 
 
 def _destinations_of(monitors: MonitorSet, source: KeyFigure) -> float:
@@ -93,5 +86,5 @@ def _destinations_of(monitors: MonitorSet, source: KeyFigure) -> float:
     return 0
 
 
-def _comparable(address: KeyFigure) -> NDArray[np.bytes_]:
-    return np.array(address.key, "S16")
+def _addresses(figures: list[KeyFigure]) -> NDArray[np.uint64]:
+    return np.array([figure.key for figure in figures], "S16").view(np.uint64).reshape(-1, 2)

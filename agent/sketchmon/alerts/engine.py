@@ -2,16 +2,16 @@
 
 import copy
 import math
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Iterator, Mapping
 
 from sketchmon.alerts import explain, readings
-from sketchmon.alerts.attacks import Attacks, Finding
+from sketchmon.alerts.attacks import Attacks
 from sketchmon.alerts.condition import Breach
 from sketchmon.alerts.incidents import IncidentKeeper
 from sketchmon.alerts.late_seconds import RecentSeconds
 from sketchmon.alerts.memory import SavedRule, SavedRules
 from sketchmon.alerts.new_sources import target_of_new_sources
+from sketchmon.alerts.open_incident import Finding, OpenIncident
 from sketchmon.alerts.readings import Reading
 from sketchmon.alerts.rule import Rule
 from sketchmon.alerts.vantage import WHOLE, Vantage
@@ -21,7 +21,7 @@ from sketchmon.config.window import SECOND_NS
 from sketchmon.flows.networks import NetworkMap
 from sketchmon.flows.updates import FlowUpdates
 from sketchmon.monitors.monitor import Json
-from sketchmon.windows.alert import Alert
+from sketchmon.windows.alert import Alert, changed
 from sketchmon.windows.conversation_watch import ConversationSummary
 from sketchmon.windows.second_summaries import MAX_LAG_SECONDS, Rate, SecondSummary, SummaryPlan
 from sketchmon.windows.window import Window
@@ -67,13 +67,15 @@ class AlertEngine:
                 old.condition.baseline.settings = new.condition.baseline.settings
                 new.condition.baseline = old.condition.baseline
             if new and bool(new.settings.silent) == bool(old.settings.silent):
-                new.incidents, new.checked_ns = old.incidents, old.checked_ns
+                new.replace_incidents(old.incidents)
+                new.checked_ns = old.checked_ns
                 new.is_resuming, new.patience_ns = old.is_resuming, old.patience_ns
                 new.ended.extend(old.ended)
             elif not old.settings.silent:
-                ended += [replace(alert, state="resolved", resolved_ns=old.checked_ns) for alert in old.firing]
+                ended += [changed(alert, state="resolved", resolved_ns=old.checked_ns) for alert in old.firing]
         self._incidents.rules = rules
-        self._attacks.rules = [rule for rule in rules.values() if rule.judges_conversations]
+        self._incidents.list_active()
+        self._attacks.take_rules([rule for rule in rules.values() if rule.judges_conversations])
         self._workers, self._sampling_rate = config.capture.workers, config.capture.sampling_rate
         return self._incidents.record(ended)
 
@@ -133,10 +135,12 @@ class AlertEngine:
     def check_conversations(self, summary: ConversationSummary) -> list[Alert]:
         """Checks the flood and scan rules at the end of a second. Returns the alerts that begin or end."""
         span_ns = summary.start_ns, summary.end_ns
-        changes = self._end_old_attacks(summary.start_ns, SECOND_NS)
-        findings = self._attacks.of_second(summary)
+        changes = self._end_old_attacks(span_ns[0], SECOND_NS)
+        findings = self._attacks.of_second(summary.suspects, summary.scans, span_ns[1])
         for rule in self._attacks.rules:
-            changes += self._check_findings(rule, findings, span_ns, SECOND_NS)
+            if rule.incidents or rule in findings:
+                changes += self._check_findings(rule, findings, span_ns, SECOND_NS, _nothing_known)
+            rule.checked_ns = span_ns[1]
         return self._incidents.record(changes)
 
     def check_window(self, window: Window, *, is_everything: bool = True) -> list[Alert]:
@@ -154,6 +158,7 @@ class AlertEngine:
         if not is_everything:
             vantage = vantage._replace(is_complete=False)
         changes = self._incidents.record(self._window_changes(seen, vantage))
+        self._incidents.settle()
         window.alerts, window.active_alerts = self._incidents.take_changes(), list(self.active)
         return changes
 
@@ -170,7 +175,7 @@ class AlertEngine:
         """A copy of the incidents and baselines, which later checks do not change, for `restore` in another process."""
         saved = {}
         for name, rule in self._incidents.rules.items():
-            incidents = {key: copy.copy(incident) for key, incident in rule.incidents.items()}
+            incidents = {key: incident.saved() for key, incident in rule.incidents.items()}
             baseline = rule.condition.baseline.saved() if with_baselines and rule.condition.baseline else None
             saved[name] = SavedRule(rule.watches, bool(rule.settings.silent), rule.checked_ns, incidents, baseline)
         return saved
@@ -189,15 +194,20 @@ class AlertEngine:
             if rule and rule.condition.baseline and old.baseline:
                 rule.condition.baseline.restore(old.baseline)
             if rule and bool(rule.settings.silent) == old.is_silent:
-                rule.incidents = {
-                    key: each for key, each in old.incidents.items() if each.alert or not has_missed_traffic
-                }
+                rule.replace_incidents(
+                    {
+                        key: OpenIncident(each.first_true_ns, each.last_true_ns, each.alert)
+                        for key, each in old.incidents.items()
+                        if each.alert or not has_missed_traffic
+                    }
+                )
                 rule.checked_ns, rule.is_resuming = old.checked_ns, has_missed_traffic
             else:
                 ended += [
-                    replace(alert, state="resolved", resolved_ns=old.checked_ns or alert.window_ns[1])
+                    changed(alert, state="resolved", resolved_ns=old.checked_ns or alert.window_ns[1])
                     for alert in old.announced
                 ]
+        self._incidents.list_active()
         return self._incidents.record(ended)
 
     def _check_rate(self, rule: Rule, summary: SecondSummary, revised: list[SecondSummary]) -> Iterator[Alert]:
@@ -244,37 +254,40 @@ class AlertEngine:
             if rule.judges_conversations and (knows_attacks or rule.settings.figure == HOST_FLOOD_FIGURE):
                 changes += self._check_findings(rule, findings, span_ns, period_ns, traffic.describe)
             elif rule.settings.kind.per_second and self._by_second:
-                changes += self._incidents.let_time_pass(rule, window.end_ns // SECOND_NS * SECOND_NS, SECOND_NS, ())
+                changes += self._incidents.let_time_pass(rule, window.end_ns // SECOND_NS * SECOND_NS, SECOND_NS)
             else:
                 found = readings.from_window(rule.settings, window, rule.least_of_all_traffic)
-                is_of_some = any(reading.seen_by for reading in found)  # neither too low, nor anything to learn from
+                # Of only some sensors, a figure is neither too low, nor anything to learn from.
+                is_of_some = window.subsets and any(reading.seen_by for reading in found)
                 seen = vantage._replace(is_complete=False, is_representative=False) if is_of_some else vantage
                 changes += self._check(rule, found, span_ns, traffic.describe, seen, by_key=True, window=window)
         return changes
 
     def _end_old_attacks(self, now_ns: int, period_ns: int) -> list[Alert]:
         """Ends the attacks that have stopped. This comes first, or a new attack would be taken for an old one."""
-        rules = (rule for rule in self._attacks.rules if rule.incidents or rule.is_resuming)
-        return [alert for rule in rules for alert in self._incidents.let_time_pass(rule, now_ns, period_ns, ())]
+        ended = []
+        for rule in self._attacks.rules:
+            if rule.incidents or rule.is_resuming:
+                ended += self._incidents.let_time_pass(rule, now_ns, period_ns)
+        return ended
 
     def _check_findings(
         self,
         rule: Rule,
-        findings: list[Finding],
+        findings: Mapping[Rule, Mapping[str, Finding]],
         span_ns: tuple[int, int],
         period_ns: int,
-        describe: Callable[[Reading], Json] = lambda _: {},
-    ) -> Iterator[Alert]:
+        describe: Callable[[Reading], Json],
+    ) -> list[Alert]:
         """Updates a flood or scan rule's incidents from the attacks that were found in one span of time."""
-        end_ns = span_ns[1]
-        own = {finding.key: finding for finding in findings if finding.rule is rule and self._may_fire(rule)}
+        own = findings[rule] if rule in findings and self._may_fire(rule) else {}
+        changes = []
         if rule.incidents or rule.is_resuming:
-            yield from self._incidents.let_time_pass(rule, end_ns, period_ns, own)
-        breaches = {key: finding.breach for key, finding in own.items()}
-        yield from self._incidents.note_breaches(
-            rule, breaches, span_ns, describe, lambda alert: own[alert.key].complete(alert)
-        )
-        rule.checked_ns = end_ns
+            changes = self._incidents.let_time_pass(rule, span_ns[1], period_ns, own)
+        if own:
+            changes += self._incidents.note_findings(rule, own, span_ns, describe)
+        rule.checked_ns = span_ns[1]
+        return changes
 
     def _check(
         self,
@@ -286,7 +299,7 @@ class AlertEngine:
         *,
         by_key: bool,
         window: Window | None = None,
-    ) -> Iterator[Alert]:
+    ) -> list[Alert]:
         """Judges a rule's readings of one span of time, updates its incidents, and teaches its baseline."""
         start_ns, end_ns = span_ns
         found = list(found)
@@ -296,11 +309,13 @@ class AlertEngine:
         breaches = self._breaches(rule, found, vantage, by_key=by_key)
         if window and breaches and (rule.settings.figure, rule.settings.dimension) == ("entropy", "src_ip"):
             breaches = _with_target(rule, breaches[""], window)
-        yield from self._incidents.let_time_pass(rule, start_ns, elapsed_ns, ())  # what was passed over was not true
-        yield from self._incidents.let_time_pass(rule, end_ns, elapsed_ns, breaches)
-        yield from self._incidents.note_breaches(rule, breaches, span_ns, describe, window=window)
+        changes = self._incidents.let_time_pass(rule, start_ns, elapsed_ns)  # what was passed over was not true
+        changes += self._incidents.let_time_pass(rule, end_ns, elapsed_ns, breaches)
+        if breaches:
+            changes += self._incidents.note_breaches(rule, breaches, span_ns, describe, window=window)
         rule.condition.learn(found, rule.incidents.keys() | breaches.keys(), elapsed_ns, vantage)
         rule.checked_ns = end_ns
+        return changes
 
     def _breaches(self, rule: Rule, found: Iterable[Reading], vantage: Vantage, *, by_key: bool) -> dict[str, Breach]:
         breaches = rule.condition.breaches(found, vantage, by_key=by_key) if self._may_fire(rule) else {}
@@ -312,7 +327,12 @@ class AlertEngine:
     def _may_fire(self, rule: Rule) -> bool:
         """A rule with `only_if` may fire only while the rule that it names does."""
         gate = self._incidents.rules.get(rule.settings.only_if or "")
-        return not gate or bool(gate.firing)
+        return not gate or gate.is_firing
+
+
+def _nothing_known(_: Reading) -> Json:
+    """Of an attack's traffic, before its window has closed."""
+    return {}
 
 
 def _place_in_order(settings: RuleSettings) -> tuple[bool, bool, bool]:
@@ -322,7 +342,7 @@ def _place_in_order(settings: RuleSettings) -> tuple[bool, bool, bool]:
 
 def _with_target(rule: Rule, breach: Breach, window: Window) -> dict[str, Breach]:
     """The breaches of a rule on the sources' entropy. A rise is put down to a host or prefix, once for each alert."""
-    if rule.firing:
+    if rule.is_firing:
         target = rule.firing[0].destination
     else:
         target = target_of_new_sources(window) if breach.reading.figure.value > breach.threshold else None

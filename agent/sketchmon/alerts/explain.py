@@ -1,7 +1,11 @@
 """What an alert says about itself: a sentence, and what is known of the traffic behind it."""
 
+import struct
+from collections import defaultdict
+from collections.abc import Callable
 from contextlib import suppress
-from functools import cache, cached_property
+from heapq import nsmallest
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,23 +13,32 @@ from numpy.typing import NDArray
 from sketchmon.alerts.condition import Breach
 from sketchmon.alerts.crowds import seconds_of
 from sketchmon.config.rules import RuleSettings
-from sketchmon.flows.dimensions import DST_IP, DST_PORT, FLOW, SRC_IP, SRC_PORT, Dimension
+from sketchmon.flows.dimensions import DST_IP, FLOW, FLOW_WORDS, SRC_IP, Dimension
 from sketchmon.flows.networks import Prefix
 from sketchmon.flows.packet_groups import PacketGroups
-from sketchmon.flows.text import protocol_text
+from sketchmon.flows.text import address_text, protocol_text
 from sketchmon.flows.updates import FlowUpdates
 from sketchmon.monitors.monitor import Json
 from sketchmon.monitors.readings import Reading
+from sketchmon.monitors.report_fields import Weight
 from sketchmon.windows.window import Window
-from streamsketch import Figure, MisraGries, SketchError
+from streamsketch import Figure, SketchError
+from streamsketch.frequency.misra_gries import HeavyKeys
 
 LISTED = 3
+_ADDRESS_WORDS = 4  # with which a flow's key begins
+_FLOW_FIELDS = struct.Struct(">16s16sHHBB10x")  # of a FLOW_KEY: addresses, ports, protocol, and whether it has ports
 
 
 def summary(rule: RuleSettings, breach: Breach) -> str:
     """An alert's sentence, such as "to 192.0.2.1: 1,500 packets a second (threshold 200)"."""
     reading, name = breach.reading, rule.figure or ""
-    value, lower, upper, threshold = (_number_text(number, name) for number in (*reading.figure, breach.threshold))
+    figure = reading.figure
+    value, threshold = _number_text(figure.value, name), _number_text(breach.threshold, name)
+    bounds = ""
+    if figure.lower != figure.upper:
+        lower, upper = _number_text(figure.lower, name), _number_text(figure.upper, name)
+        bounds = "" if lower == upper else f"{lower} to {upper}; "
     towards = ""
     if bool(reading.source) != bool(reading.destination):
         towards = "from " if reading.source else "to "
@@ -33,7 +46,6 @@ def summary(rule: RuleSettings, breach: Breach) -> str:
     if not reading.key and reading.destination:
         subject = f"new sources send to {reading.destination}"
     amount = " ".join(filter(None, (value, rule.direction, rule.protocol, rule.kind.phrase)))
-    bounds = "" if lower == upper else f"{lower} to {upper}; "
     coverage = f"; {reading.seen_by}" if reading.seen_by else ""
     return f"{subject}: {amount} ({bounds}threshold {threshold}{coverage})"
 
@@ -52,29 +64,52 @@ def mean_rates(window: Window, host: Prefix) -> Json:
 
 def from_flows(flows: FlowUpdates, reading: Reading, dimension: Dimension | None = None) -> Json:
     """The commonest addresses, ports and protocols, with their shares, among the flows that belong to a reading."""
-    flows = flows[_within(flows, "src_ip", reading.source) & _within(flows, "dst_ip", reading.destination)]
+    flows = flows[(flows.keys["ip_version"] != 0) & _belong_to(reading, flows.words)]
     if dimension and len(flows) and dimension not in (SRC_IP, DST_IP):
         projection = flows.project(dimension)
         ours = [dimension.text(key) == reading.key for key in dimension.key_type.decode(projection.keys.words)]
         flows = (flows if projection.rows is None else flows[projection.rows])[np.array(ours, bool)]
-    if (total := flows.packet_weights.total) <= 0:
-        return {}
-    known: Json = {}
-    for part in (SRC_IP, DST_IP, SRC_PORT, DST_PORT):
-        sketch, projection = MisraGries(256, key_bytes=part.key_bytes), flows.project(part)
-        sketch.update(projection.keys, projection.packets)
-        known[part.name] = {str(row.key): round(row.value / total, 3) for row in part.named(sketch.top(LISTED))}
-    weights = np.bincount(flows.keys["protocol"], flows.packets)
-    commonest = np.argsort(-weights, kind="stable")[:LISTED].tolist()
-    known["protocol"] = {protocol_text(n): round(float(weights[n]) / total, 3) for n in commonest if weights[n]}
-    return {"shares": known}
+    return _shares(flows.keys, flows.packets)
 
 
 def shares_of(groups: PacketGroups) -> Json:
     """The commonest addresses, ports and protocols in a flood's sample, as `from_flows` gives them."""
-    packets, nothing = np.ceil(groups.packets).astype(np.int64), np.zeros(len(groups.packets), np.int64)
-    flows = FlowUpdates(groups.keys, packets, nothing, nothing, nothing.astype(np.uint8))
-    return from_flows(flows, Reading("", Figure.exact(0)))
+    return _shares(groups.keys, np.ceil(groups.packets).astype(np.int64))
+
+
+def _shares(keys: NDArray[np.void], packets: NDArray[np.int64]) -> Json:
+    sums: list[defaultdict[Any, int]] = [defaultdict(int) for _ in range(5)]
+    sources, destinations, src_ports, dst_ports, protocols = sums
+    for (source, destination, src_port, dst_port, protocol, has_ports), count in zip(
+        _FLOW_FIELDS.iter_unpack(keys.tobytes()), packets.tolist(), strict=True
+    ):
+        sources[source] += count
+        destinations[destination] += count
+        protocols[protocol] += count
+        if has_ports:
+            src_ports[src_port, protocol] += count
+            dst_ports[dst_port, protocol] += count
+    if (total := sum(protocols.values())) <= 0:
+        return {}
+
+    def commonest(counts: dict[Any, int], text: Callable[[Any], str]) -> dict[str, float]:
+        """Of two that are as common, the lower comes first."""
+        largest = nsmallest(LISTED, [(-count, value) for value, count in counts.items() if count > 0])
+        return {text(value): round(-count / total, 3) for count, value in largest}
+
+    known = {
+        "src_ip": commonest(sources, address_text),
+        "dst_ip": commonest(destinations, address_text),
+        "src_port": commonest(src_ports, _port_text),
+        "dst_port": commonest(dst_ports, _port_text),
+        "protocol": commonest(protocols, protocol_text),
+    }
+    return {"shares": known}
+
+
+def _port_text(port_and_protocol: tuple[int, int]) -> str:
+    port, protocol = port_and_protocol
+    return f"{protocol_text(protocol)}/{port}"
 
 
 class WindowTraffic:
@@ -82,7 +117,7 @@ class WindowTraffic:
 
     def __init__(self, window: Window) -> None:
         self._monitors = window.monitors
-        self._heavy_keys = cache(window.monitors.top.heavy_keys)
+        self._known: dict[tuple[str, Weight], HeavyKeys] = {}
 
     def describe(self, reading: Reading) -> Json:
         """What each monitor that is on knows about the reading's addresses, or about all traffic if it has none."""
@@ -98,23 +133,36 @@ class WindowTraffic:
                 figures[spreader] = self._monitors.spreaders.sketch(spreader).estimate(key)
             known[side] = {name: figure._asdict() for name, figure in figures.items()}
         with suppress(KeyError, SketchError):
-            known |= from_flows(self._heavy_flows, reading)
+            flows = self._heavy_keys(FLOW.name, "packets")
+            words = flows.keys.words
+            if words.shape[1] < _ADDRESS_WORDS:  # a sketch that never had a key
+                words = FLOW.flow_keys(words).view(np.uint64).reshape(-1, FLOW_WORDS)
+            rows = np.flatnonzero(_belong_to(reading, words))
+            known |= _shares(FLOW.flow_keys(words[rows]), flows.lower[rows])
         return known
 
-    @cached_property
-    def _heavy_flows(self) -> FlowUpdates:
-        heavy = self._heavy_keys(FLOW.name, "packets")
-        keys, nothing = FLOW.flow_keys(heavy.keys.words), np.zeros_like(heavy.lower)
-        keys["ip_version"] = 6  # any will do: it marks them as having addresses
-        return FlowUpdates(keys, heavy.lower, nothing, nothing, nothing.astype(np.uint8))
+    def _heavy_keys(self, dimension: str, weight: Weight) -> HeavyKeys:
+        if (dimension, weight) not in self._known:
+            self._known[dimension, weight] = self._monitors.top.heavy_keys(dimension, weight)
+        return self._known[dimension, weight]
 
 
-def _within(flows: FlowUpdates, side: str, place: Prefix | None) -> NDArray[np.bool_]:
-    return np.asarray(flows.keys["ip_version"] != 0) if place is None else place.holds(flows.keys[side])
+def _belong_to(reading: Reading, flows: NDArray[np.uint64]) -> NDArray[np.bool_]:
+    """Which flows, given by their keys' words, are from the reading's source and to its destination, if it has them."""
+    belong = np.ones(len(flows), bool)
+    for first, place in ((0, reading.source), (2, reading.destination)):
+        if place:
+            address, mask = (
+                np.frombuffer(number.to_bytes(16), np.uint64)
+                for number in (place.address, 2**128 - 2 ** (128 - place.bits))
+            )
+            for word in (0, 1):
+                belong &= flows[:, first + word] & mask[word] == address[word]
+    return belong
 
 
 def _number_text(number: float, figure: str) -> str:
     if figure.endswith("_share"):
         return f"{number:.1%}"
-    sign = "+" if figure.endswith("_change") else ""
-    return f"{number:{sign},.2f}" if abs(number) < 100 and number % 1 else f"{number:{sign},.0f}"
+    style = ",.2f" if number % 1 and abs(number) < 100 else ",.0f"
+    return format(number, "+" + style if figure.endswith("_change") else style)

@@ -1,7 +1,6 @@
 """Keeps a sample of each flood for as long as it lasts, and fills in its alert's peak, vectors and filter."""
 
 from collections import Counter
-from dataclasses import replace
 
 import numpy as np
 
@@ -19,7 +18,7 @@ from sketchmon.flows.rate_text import scaled_text
 from sketchmon.monitors.flood_counts import RIPE
 from sketchmon.monitors.monitor import Json
 from sketchmon.monitors.suspects import Suspect
-from sketchmon.windows.alert import Alert
+from sketchmon.windows.alert import Alert, changed
 
 FLOOD_ROWS, OTHER_ROWS = 1024, 512
 _MOST_SUMS = 512
@@ -41,7 +40,7 @@ class FloodRecord:
         self._checks += 1
         if flood.suspect and alert.evidence_ns is None:
             earliest_ns = alert.window_ns[1] - RECENT_SECONDS * SECOND_NS
-            alert = replace(alert, evidence_ns=max(int(flood.suspect.hostile.opened_ns.min()), earliest_ns))
+            alert = changed(alert, evidence_ns=max(int(flood.suspect.hostile.opened_ns.min()), earliest_ns))
         measured = {"packets_per_second": round(flood.peak_packets), "bits_per_second": round(8 * flood.peak_bytes)}
         peak = {name: max(rate, (alert.peak or {}).get(name, 0)) for name, rate in measured.items()}
         is_of_packets = flood.suspect and not flood.suspect.view.of_records  # a vector's records may all come at once
@@ -51,7 +50,7 @@ class FloodRecord:
         bit_rate = scaled_text(peak["bits_per_second"], "bit/s", ".1f")
         rates = f"{peak['packets_per_second']:,} packets a second, {bit_rate}"
         summary = f"to {alert.key}: {_names_text(alert.vectors)}, peak {rates}"
-        return replace(alert, summary=summary, peak=peak, sensors=tuple(sorted({*alert.sensors, *flood.sensors})))
+        return changed(alert, summary=summary, peak=peak, sensors=tuple(sorted({*alert.sensors, *flood.sensors})))
 
     def _with_filter(self, alert: Alert, flood: Flood) -> Alert:
         victim = _covering(alert.destination or flood.victim, flood.victim)
@@ -61,7 +60,7 @@ class FloodRecord:
         hostile, other = (self._flood, self._other) if flood.suspect else (None, None)
         if flood.suspect and flood.suspect.view.of_records:
             hostile, other = _as_frames(self._flood), _as_frames(self._other)
-        return replace(
+        return changed(
             alert,
             destination=victim,
             vectors=tuple(vector.report() for vector in vectors),

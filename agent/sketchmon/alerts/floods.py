@@ -1,6 +1,5 @@
 """Measures floods: from the conversations of the last few seconds, or from the sums that a window has kept."""
 
-import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -8,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
+from sketchmon.alerts.bounds import bounded
 from sketchmon.alerts.vectors import PacketSum
 from sketchmon.config.window import SECOND_NS
 from sketchmon.flows.conversations import RECENT_SECONDS, Conversations, Kind
@@ -16,7 +16,6 @@ from sketchmon.monitors.flood_counts import RIPE, FloodCount, FloodPart, sampled
 from sketchmon.monitors.flood_signs import HANDSHAKE_NS, PROBE_BYTES, SensorView
 from sketchmon.monitors.suspects import MAX_VICTIMS, Suspect
 from streamsketch import Figure
-from streamsketch.core.intervals import DEVIATIONS
 
 SWEEP_PACKETS = 3  # for each address of a prefix, in a window; sweeps and the Internet's noise send fewer
 _HEAVY_RATE = 5000  # packets a second that are a flood over a prefix of any size
@@ -79,18 +78,6 @@ def _handshakes(hostile: Conversations, view: SensorView) -> Figure:
 
 def _estimate(sample: Conversations, packets: NDArray[np.float64]) -> Figure:
     return bounded(*sampled_sum(sample, packets))
-
-
-def bounded(value: float, variance: float) -> Figure:
-    """Gives 99% bounds to a count that was estimated from a sample with this variance.
-
-    They are those of a Poisson count of equal parts, with as many parts as give the variance.
-    """
-    if variance <= 0 or value <= 0:
-        return Figure.exact(round(value))
-    part = variance / value
-    lower, upper = (part * max(math.sqrt(value / part) + sign * DEVIATIONS / 2, 0) ** 2 for sign in (-1, 1))
-    return Figure(round(value), math.floor(lower), math.ceil(upper))
 
 
 def _is_dense(victim: Prefix, packets: float, size: float, rate: float) -> bool:

@@ -1,24 +1,39 @@
 """Turns the rules' verdicts into incidents, and incidents into one firing and one resolved alert each."""
 
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import replace
+import math
+from collections.abc import Callable, Collection, Mapping
 
 from sketchmon.alerts import explain
 from sketchmon.alerts.condition import Breach
-from sketchmon.alerts.memory import Incident
+from sketchmon.alerts.open_incident import Finding, OpenIncident, renewed
 from sketchmon.alerts.readings import Reading
 from sketchmon.alerts.rule import Rule
-from sketchmon.config.rules import CROWD_FIGURE, RuleSettings
-from sketchmon.config.window import MAX_STEPS, SECOND_NS, nanoseconds
+from sketchmon.config.rules import CROWD_FIGURE
+from sketchmon.config.window import MAX_STEPS, SECOND_NS
 from sketchmon.flows.networks import Prefix
 from sketchmon.monitors.monitor import Json
-from sketchmon.windows.alert import Alert
+from sketchmon.windows.alert import Alert, changed
 from sketchmon.windows.window import Window
 from streamsketch import Figure
 
 MAX_CHANGES = 10_000  # that one window carries
 _STEP_BACK = MAX_STEPS + 1  # checks; a sliding window starts up to MAX_STEPS before the last one ended
 _SETTLING_NS = 3 * SECOND_NS  # after a restart, a flood that goes on may take this long to show again
+
+
+class _ActiveAlerts:
+    """The alerts of some incidents after one check. They are put together when they are first read, by any thread."""
+
+    __slots__ = ("_alerts", "incidents")
+
+    def __init__(self, incidents: tuple[OpenIncident, ...]) -> None:
+        self.incidents = incidents
+        self._alerts: tuple[Alert, ...] | None = None
+
+    def read(self) -> tuple[Alert, ...]:
+        if self._alerts is None:
+            self._alerts = tuple([alert for incident in self.incidents if (alert := incident.alert)])
+        return self._alerts
 
 
 class IncidentKeeper:
@@ -33,9 +48,27 @@ class IncidentKeeper:
         self.max_active = 0  # incidents of one rule
         self.overlap_ns = 0  # between a sliding window and the next
         self.cut_ns: int | None = None  # where a capture that is being stopped ends
-        self.active: tuple[Alert, ...] = ()
         self.overflow = 0  # breaches and changes that found no room
         self._changes: list[Alert] = []  # the alerts that began or ended since the last window
+        self._active = _ActiveAlerts(())
+
+    @property
+    def active(self) -> tuple[Alert, ...]:
+        """The alerts that are firing, but for those of silent rules. It is the same object until the next `record`."""
+        return self._active.read()
+
+    def note_findings(
+        self, rule: Rule, findings: Mapping[str, Finding], span_ns: tuple[int, int], describe: Callable[[Reading], Json]
+    ) -> list[Alert]:
+        """As `note_breaches`, for the attacks that a flood or scan rule has found, by their keys."""
+        alerts = []
+        for key, finding in findings.items():
+            incident = rule.incidents.get(key)
+            if not incident or rule.patience_ns or not incident.renew_later(rule.settings, finding, span_ns):
+                alerts += self.note_breaches(rule, {key: finding.breach}, span_ns, describe, finding.complete)
+        if span_ns[1] + rule.keep_ns < rule.lasting_until_ns:
+            rule.lasting_until_ns = span_ns[1] + rule.keep_ns
+        return alerts
 
     def note_breaches(
         self,
@@ -47,8 +80,8 @@ class IncidentKeeper:
         *,
         window: Window | None = None,
         is_revision: bool = False,
-    ) -> Iterator[Alert]:
-        """Begins or renews an incident for each key that broke the rule in this span. Yields the alerts to announce.
+    ) -> list[Alert]:
+        """Begins or renews an incident for each key that broke the rule in this span. Returns the alerts to announce.
 
         `describe` gives a new alert's `traffic`, and `complete` adds to a new or renewed alert what else is known. A
         revision is a second look at an earlier second, to which late packets have added.
@@ -57,12 +90,14 @@ class IncidentKeeper:
         is_crowd, is_sent = rule.settings.figure == CROWD_FIGURE, not rule.settings.silent
         # A crowd's rate is the mean of all its span, so `for` asks the same of short windows as of long ones.
         since_ns = start_ns if is_crowd else end_ns
+        alerts = []
         for key, breach in breaches.items():
-            if key not in rule.incidents and len(rule.incidents) >= self.max_active:
-                self.overflow += 1
-                continue
-            incident = rule.incidents.setdefault(key, Incident(since_ns, end_ns))
-            if rule.patience_ns and not incident.alert and start_ns > incident.last_true_ns:
+            if not (incident := rule.incidents.get(key)):
+                if len(rule.incidents) >= self.max_active:
+                    self.overflow += 1
+                    continue
+                rule.open(key, incident := OpenIncident(since_ns, end_ns))
+            if rule.patience_ns and not incident.is_firing and start_ns > incident.last_true_ns:
                 incident.first_true_ns = since_ns  # it was kept for late packets, but they did not fill the gap
             incident.first_true_ns = min(incident.first_true_ns, since_ns)
             incident.last_true_ns = max(incident.last_true_ns, end_ns) if is_revision else end_ns
@@ -70,45 +105,53 @@ class IncidentKeeper:
             if earlier and is_crowd and earlier.explained_by and not self._explanations(rule, breach, start_ns):
                 # It has outlasted the flood that explained it, and nobody has been told of it yet.
                 if is_sent:
-                    yield replace(earlier, state="resolved", resolved_ns=end_ns)
+                    alerts.append(changed(earlier, state="resolved", resolved_ns=end_ns))
                 earlier = incident.alert = None
+            alert = None
             if earlier:
-                incident.alert = complete(_renewed(earlier, rule, breach, span_ns))
-            elif incident.last_true_ns - incident.first_true_ns >= nanoseconds(rule.settings.for_ or 0):
-                incident.alert = complete(self._new_alert(rule, breach, span_ns, describe))
-            if incident.alert and is_crowd and window:
-                incident.alert = _with_peak(incident.alert, window)
-            if incident.alert and not earlier and is_sent:
-                yield incident.alert
+                alert = complete(_renewed_unless_lagging(earlier, rule, breach, span_ns))
+            elif incident.last_true_ns - incident.first_true_ns >= rule.for_ns:
+                alert = complete(self._new_alert(rule, breach, span_ns, describe))
+            incident.alert = alert = _with_peak(alert, window) if alert and is_crowd and window else alert
+            if alert and not earlier and is_sent:
+                alerts.append(alert)
+            rule.lasting_until_ns = min(rule.lasting_until_ns, _lasting_until_ns(rule, incident))
+        return alerts
 
-    def let_time_pass(self, rule: Rule, now_ns: int, period_ns: int, still_true: Iterable[str]) -> Iterator[Alert]:
-        """Ends the incidents whose rule has been false for long enough by `now_ns`. Yields their resolved alerts.
+    def let_time_pass(self, rule: Rule, now_ns: int, period_ns: int, still_true: Collection[str] = ()) -> list[Alert]:
+        """Ends the incidents whose rule has been false for long enough by `now_ns`. Returns their resolved alerts.
 
         The rule has been false for all keys but those `still_true`. `period_ns` is the time between its checks.
         """
-        keep_ns = nanoseconds(rule.settings.keep_firing_for or 0)
         if self.cut_ns is not None and now_ns >= self.cut_ns:
-            return  # the capture stopped within this span, and what it did not see is not calm
+            return []  # the capture stopped within this span, and what it did not see is not calm
+        ended = []
         if rule.is_resuming:
             # The first window or second after a restart lacks its beginning, and a sliding window has to fill up again.
             blind_ns = max(period_ns, _SETTLING_NS) + (0 if rule.settings.kind.per_second else self.overlap_ns)
             rule.is_resuming, rule.checked_ns = False, None
             for incident in rule.incidents.values():
                 incident.last_true_ns = now_ns + blind_ns
+            rule.lasting_until_ns = -math.inf
         if rule.checked_ns is not None and now_ns + _STEP_BACK * period_ns < rule.checked_ns:
             # What was firing belongs to the time before the clock went back, and ends there.
             before_ns, rule.checked_ns, rule.patience_ns = rule.checked_ns, None, 0
-            yield from self.let_time_pass(rule, before_ns + max(keep_ns, period_ns), period_ns, ())
+            ended = self.let_time_pass(rule, before_ns + max(rule.keep_ns, period_ns), period_ns)
             rule.ended.clear()
-        for key in sorted(rule.incidents.keys() - still_true):
-            incident = rule.incidents[key]
-            false_ns = now_ns - rule.patience_ns - incident.last_true_ns
-            if false_ns > 0 and (incident.alert is None or false_ns >= keep_ns):
-                del rule.incidents[key]
-                if incident.alert and not rule.settings.silent:
-                    resolved_ns = min(incident.last_true_ns + max(keep_ns, period_ns), now_ns)
-                    rule.ended.append(replace(incident.alert, state="resolved", resolved_ns=resolved_ns))
-                    yield rule.ended[-1]
+        if now_ns < rule.lasting_until_ns:
+            return ended
+        lasting = {key: _lasting_until_ns(rule, incident) for key, incident in rule.incidents.items()}
+        for key in sorted(key for key, until_ns in lasting.items() if now_ns - rule.patience_ns >= until_ns):
+            if key not in still_true:
+                incident = rule.incidents[key]
+                rule.close(key)
+                del lasting[key]
+                if (alert := incident.alert) and not rule.settings.silent:
+                    resolved_ns = min(incident.last_true_ns + max(rule.keep_ns, period_ns), now_ns)
+                    ended.append(changed(alert, state="resolved", resolved_ns=resolved_ns))
+                    rule.ended.append(ended[-1])
+        rule.lasting_until_ns = min(lasting.values(), default=math.inf)
+        return ended
 
     def _new_alert(
         self, rule: Rule, breach: Breach, span_ns: tuple[int, int], describe: Callable[[Reading], Json]
@@ -129,13 +172,16 @@ class IncidentKeeper:
             explained_by=self._explanations(rule, breach, span_ns[0]),
             source=reading.source,
             destination=reading.destination,
-            **_measured(settings, breach, span_ns),
+            threshold=breach.threshold,
+            summary=explain.summary(settings, breach),
+            window_ns=span_ns,
+            **reading.figure._asdict(),
         )
 
     def _explanations(self, rule: Rule, breach: Breach, start_ns: int) -> tuple[str, ...]:
         """The names of the rules that make an alert redundant, for a span that began at `start_ns`."""
         listed = (self.rules[name] for name in rule.settings.explained_by or () if name in self.rules)
-        names = [other.name for other in listed if other.firing or self._fired_lately(other.name)]
+        names = [other.name for other in listed if other.is_firing or self._fired_lately(other.name)]
         if rule.settings.figure == CROWD_FIGURE and (host := breach.reading.destination):
             for other in self.rules.values():
                 if other.settings.figure != CROWD_FIGURE and not other.settings.silent:
@@ -148,11 +194,24 @@ class IncidentKeeper:
 
     def record(self, changes: list[Alert]) -> list[Alert]:
         """Keeps alerts that began or ended for the next window, brings `active` up to date, and returns them."""
-        room = MAX_CHANGES - len(self._changes)
-        self._changes += changes[:room]
-        self.overflow += len(changes[room:])
-        self.active = tuple(alert for rule in self.rules.values() if not rule.settings.silent for alert in rule.firing)
+        if changes:
+            room = MAX_CHANGES - len(self._changes)
+            self._changes += changes[:room]
+            self.overflow += len(changes[room:])
+            self.list_active()
+        else:  # the same incidents, whose figures may be new
+            self._active = _ActiveAlerts(self._active.incidents)
         return changes
+
+    def list_active(self) -> None:
+        """Brings `active` up to date after incidents have come or gone."""
+        announced = (rule.incidents.values() for rule in self.rules.values() if not rule.settings.silent)
+        self._active = _ActiveAlerts(tuple(each for incidents in announced for each in incidents if each.is_firing))
+
+    def settle(self) -> None:
+        """Applies the findings that wait, so that an incident which is not found again is put into words only once."""
+        for incident in self._active.incidents:
+            incident.settle()
 
     def take_changes(self) -> list[Alert]:
         """The alerts that were recorded since the last call."""
@@ -161,10 +220,10 @@ class IncidentKeeper:
 
     def end_all(self) -> list[Alert]:
         """Forgets every incident, and returns a resolved alert for each one that was firing."""
-        ended = [replace(alert, state="resolved", resolved_ns=alert.window_ns[1]) for alert in self.active]
+        ended = [changed(alert, state="resolved", resolved_ns=alert.window_ns[1]) for alert in self.active]
         for rule in self.rules.values():
-            rule.incidents = {}
-        self.active = ()
+            rule.replace_incidents({})
+        self.list_active()
         return ended
 
     def add_window_traffic(self, traffic: explain.WindowTraffic) -> None:
@@ -172,6 +231,8 @@ class IncidentKeeper:
 
         Those alerts were raised by the second, before the totals were known.
         """
+        if not self._changes:
+            return
         rules = {name: rule for name, rule in self.rules.items() if rule.judges_conversations}
         added: dict[tuple[str, str], Json] = {}  # for each incident that began in this window
         for number, alert in enumerate(self._changes):
@@ -180,10 +241,10 @@ class IncidentKeeper:
                 reading = Reading(alert.key, Figure.exact(0), alert.source, alert.destination)
                 added[name] = traffic.describe(reading)
             if name in added:
-                self._changes[number] = replace(alert, traffic=added[name] | alert.traffic)
+                self._changes[number] = changed(alert, traffic=added[name] | alert.traffic)
         for (rule_name, key), known in added.items():
-            if (incident := rules[rule_name].incidents.get(key)) and incident.alert:
-                incident.alert = replace(incident.alert, traffic=known | incident.alert.traffic)
+            if (incident := rules[rule_name].incidents.get(key)) and (latest := incident.alert):
+                incident.alert = changed(latest, traffic=known | latest.traffic)
 
 
 def _draws_a_crowd_to(host: Prefix, alert: Alert) -> bool:
@@ -200,18 +261,17 @@ def _with_peak(alert: Alert, window: Window) -> Alert:
         return alert
     rates = explain.mean_rates(window, alert.destination)
     higher = {name: max(rate, (alert.peak or {}).get(name, 0)) for name, rate in rates.items()}
-    return replace(alert, peak=higher or alert.peak)
+    return changed(alert, peak=higher or alert.peak)
 
 
-def _renewed(alert: Alert, rule: Rule, breach: Breach, span_ns: tuple[int, int]) -> Alert:
+def _renewed_unless_lagging(alert: Alert, rule: Rule, breach: Breach, span_ns: tuple[int, int]) -> Alert:
     """While traffic lags, a recent second may not be whole yet, and must not replace the figure of one that is."""
     may_grow = span_ns[1] - alert.window_ns[1] <= rule.patience_ns and rule.patience_ns > 0
     if may_grow and breach.reading.figure.value < alert.value:
         return alert
-    return replace(alert, **_measured(rule.settings, breach, span_ns))
+    return renewed(alert, rule.settings, breach, span_ns)
 
 
-def _measured(settings: RuleSettings, breach: Breach, span_ns: tuple[int, int]) -> Json:
-    """The fields of an alert that each check renews."""
-    renewed = {"threshold": breach.threshold, "summary": explain.summary(settings, breach), "window_ns": span_ns}
-    return breach.reading.figure._asdict() | renewed
+def _lasting_until_ns(rule: Rule, incident: OpenIncident) -> int:
+    """The earliest time at which an incident can end, unless its rule is true again."""
+    return incident.last_true_ns + max(rule.keep_ns if incident.is_firing else 0, 1)

@@ -1,6 +1,5 @@
 """What becomes of closed windows, in an agent and a collector alike: rules, metrics and listeners."""
 
-from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from typing import TYPE_CHECKING
 
@@ -110,8 +109,9 @@ class Publisher:
 
     def announce(self, alerts: list[Alert]) -> None:
         """Passes alerts that began or ended to the listeners, and counts those that began."""
-        for rule, count in Counter(alert.rule for alert in alerts if alert.state == "firing").items():
-            self._fired[rule] += count
+        for alert in alerts:
+            if alert.state == "firing":
+                self._fired[alert.rule] += 1
         for alert in alerts:
             for listener in self.alert_listeners:
                 listener(alert)

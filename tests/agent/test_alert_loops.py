@@ -1,0 +1,109 @@
+"""The compiled loops behind the scan and crowd rules, against dictionaries, and alerts that are renewed when read."""
+
+from collections import defaultdict
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from sketchmon.alerts._senders import find_sources, heaviest_senders
+from sketchmon.alerts._tallies import TallyTable
+from sketchmon.alerts.engine import AlertEngine
+from sketchmon.config import Config
+from sketchmon.flows.text import address_bytes
+from sketchmon.monitors.scan_counts import SCAN_KEY, ScanCounts, Scope
+from sketchmon.windows.alert import changed
+from sketchmon.windows.conversation_watch import ConversationSummary
+
+SECOND = 10**9
+
+
+def random_counts(random, count):
+    keys = random.integers(6, size=(count, 5)).astype(np.uint64)
+    keys[:, 4] = np.where(random.random(count) < 0.05, 7 << 32, 1)  # a few name a sensor
+    return ScanCounts(keys, *random.integers(3, size=(3, count)).astype(np.float64))
+
+
+def test_tallies_add_up_as_in_a_dictionary():
+    random = np.random.default_rng(1)
+    earlier, before, table, plain = TallyTable(), {}, TallyTable(), {}
+    for turn in range(120):
+        going_on = {}
+        for count in random.choice([0, 1, 5, 300], 2):
+            counts, sightings = random_counts(random, count), []
+            for key, *row in zip(map(bytes, counts.keys), *counts[1:], strict=True):
+                if any(key[-4:]):
+                    sightings.append(key)
+                    continue
+                plain[key] = plain.get(key, 0) + np.array(row)
+                going_on |= {key: None} if row[0] else {}
+            assert table.add(*counts) == sightings
+        sums = [(key, *(plain[key] + before.get(key, 0))) for key in going_on]
+        assert table.take_going_on(earlier, 2) == [row for row in sums if row[1] > 2]
+        table.count_targets(targets := np.empty(len(table)))
+        assert targets.tolist() == [row[0] + row[1] for row in plain.values()]
+        keys = list(plain)
+        if turn % 7 == 6:
+            table.keep(kept := random.permutation(len(keys))[: len(keys) // 2])
+            plain = {keys[number]: plain[keys[number]] for number in kept}
+        elif turn % 11 == 10:
+            table.forget(keys[0][:16])
+            plain = {key: row for key, row in plain.items() if key[:16] != keys[0][:16]}
+        assert [key in table for key in keys] == [key in plain for key in keys]
+        if turn % 30 == 29:
+            earlier, before, table, plain = table, plain, TallyTable(), {}
+
+
+def test_tallies_refuse_what_does_not_fit():
+    table, counts = TallyTable(), random_counts(np.random.default_rng(2), 4)
+    with pytest.raises(ValueError, match="do not match"):
+        table.add(*counts._replace(failed=counts.failed[1:]))
+    with pytest.raises(ValueError, match="no such tally"):
+        table.keep(np.array([0]))
+    with pytest.raises(ValueError, match="16 bytes"):
+        table.forget(b"short")
+    assert (len(table), b"short" in table) == (0, False)
+
+
+@pytest.mark.parametrize("count", [0, 1, 40, 2000])
+def test_each_hosts_heaviest_senders_are_found(count):
+    random = np.random.default_rng(count)
+    flows = random.integers(5, size=(count, 6)).astype(np.uint64)
+    lower = random.integers(4, size=count)
+    upper, hosts = lower + random.integers(9, size=count).astype(float), np.array([[0, 1], [4, 4], [9, 9]], np.uint64)
+    heaviest_senders(flows, lower, upper, hosts, found := np.empty((3, 2, 8)))
+    for host, its_sums in zip(hosts, found.tolist(), strict=True):
+        for weights, sums in zip((lower, upper), its_sums, strict=True):
+            by_sender = defaultdict(float)
+            for row in np.flatnonzero((flows[:, 2:4] == host).all(axis=1) & (lower > 0)):
+                by_sender[bytes(flows[row, :2])] += weights[row]
+            assert sums == sorted([0] * 8 + list(by_sender.values()))[-8:]
+    find_sources(flows, hosts, places := np.empty(count, np.intp))
+    assert places.tolist() == [[*hosts.tolist(), source].index(source) for source in flows[:, :2].tolist()]
+
+
+def probes(second, failed):
+    keys = np.zeros(1, SCAN_KEY)
+    keys["source"], keys["target"] = address_bytes("192.0.2.9"), address_bytes("198.18.0.0")
+    keys["scope"], keys["protocol"], keys["port"] = Scope.BLOCK, 6, 22
+    counts = ScanCounts(keys.view(np.uint64).reshape(1, -1), np.array([float(failed)]), np.zeros(1), np.zeros(1))
+    return ConversationSummary(second, scans=[counts])
+
+
+@pytest.mark.parametrize("is_read_meanwhile", [False, True])
+def test_a_scans_alert_has_its_latest_figures_whenever_it_is_read(is_read_meanwhile):
+    engine = AlertEngine(Config())
+    (first,) = engine.check_conversations(probes(10, 150))
+    for second in range(11, 300, 40):
+        assert engine.check_conversations(probes(second, 1000)) == []
+        if is_read_meanwhile:
+            assert [alert.window_ns[0] for alert in engine.active] == [second * SECOND]
+    summary = first.summary.replace("150", "8,150")
+    latest = replace(first, value=8150, lower=8150, upper=8150, summary=summary, window_ns=(291 * SECOND, 292 * SECOND))
+    assert engine.active == (latest,)
+    assert engine.saved()["HostScan"].announced == [latest]
+    assert engine.check_conversations(ConversationSummary(380)) == []
+    ended = replace(latest, state="resolved", resolved_ns=382 * SECOND)
+    assert engine.check_conversations(ConversationSummary(381)) == [ended]
+    assert changed(latest, state="resolved", resolved_ns=382 * SECOND) == ended
+    assert (first.value, engine.active) == (150, ())
