@@ -172,3 +172,20 @@ def test_the_metrics_list_the_busiest_exporters():
     assert len({sample.labels["exporter"] for sample in samples if "exporter" in sample.labels}) == MAX_LISTED_EXPORTERS
     rates = [sample[1:] for sample in samples if sample.metric.name == "sketchmon_exporter_sampling_rate"]
     assert rates == [({"exporter": ROUTER}, 64)]
+
+
+@pytest.mark.parametrize("version", [9, 10])
+def test_empty_and_unread_fields_around_a_variable_one_do_not_move_the_others(version):
+    empty, unread = [Element(400, 0)] * 250, [Element(401, 3), Element(402, 5)]
+    layout = Layout(256, *empty, *unread, PACKETS, Element(403, VARIABLE), *unread, *empty, BYTES, *unread)
+    head, tail = bytes(8) + (7).to_bytes(4), bytes(8) + (900).to_bytes(4) + bytes(8)
+    reading = read(message(version, layout, flow_set(256, head + b"\2ab" + tail + head + b"\0" + tail)))
+    assert [(row.packets, row.bytes) for row in reading.rows] == [(7, 900)] * 2
+
+
+def test_an_exporter_with_too_many_interfaces_takes_new_ones_after_an_hour():
+    layout = Layout(256, PACKETS, INPUT)
+    crowd = [message(9, layout, layout.data(*((1, first + at) for at in range(4096)))) for first in (1, 4097)]
+    newcomer = message(9, layout, layout.data((1, 1), (1, 70_000)))
+    reading = read(*crowd, Sent(newcomer, 1800), Sent(newcomer, 3601), batch_size=4096)
+    assert [row.point for row in reading.rows[-4:]] == [f"{ROUTER}%1", ROUTER, f"{ROUTER}%1", f"{ROUTER}%70000"]

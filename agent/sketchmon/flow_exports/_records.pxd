@@ -3,7 +3,7 @@
 from libc.stdint cimport int64_t, uint8_t, uint16_t, uint32_t, uint64_t
 from libc.string cimport memcmp, memcpy
 
-from sketchmon.capture._bytes cimport big16, big32, little32, little64
+from sketchmon.capture._bytes cimport big16, little32, little64
 from sketchmon.decode._packet cimport DETAILS, DSCP_BIT, HAS_PORTS_BIT, ICMP, ICMPV6, PORTS, TTL_BIT, vlan_bits
 from sketchmon.flow_exports._domains cimport Domain
 from sketchmon.flow_exports._rows cimport (
@@ -28,6 +28,7 @@ from sketchmon.flow_exports._templates cimport (
     Template,
     columns_of,
 )
+from sketchmon.flows._layout cimport swap64
 
 
 cdef enum:
@@ -50,29 +51,24 @@ cdef struct DataSet:
     uint32_t sampler_rate
 
 
+cdef inline uint64_t big64(const uint8_t* at) noexcept nogil:
+    return swap64(little64(at))
+
+
 cdef inline bint has(Values values, Slot slot) noexcept nogil:
     return values.fields[<int>slot].length != 0
 
 
 cdef inline uint64_t number(Values values, Slot slot) noexcept nogil:
-    """Of any width up to eight bytes. 0 if the record has no such field."""
+    """Of any width up to eight bytes. 0 if the record has no such field.
+
+    It loads the eight bytes that end with the field. A record always has that many before it: the headers of its
+    message, or a WaitingSet.
+    """
     cdef Field field = values.fields[<int>slot]
-    cdef const uint8_t* at = values.start + field.offset
-    cdef uint64_t value = 0
-    cdef int index
     if field.length == 0:
         return 0
-    if field.length == 4:
-        return big32(at)
-    if field.length == 1:
-        return at[0]
-    if field.length == 2:
-        return big16(at)
-    if field.length == 8:
-        return <uint64_t>big32(at) << 32 | big32(at + 4)
-    for index in range(field.length):
-        value = value << 8 | at[index]
-    return value
+    return big64(values.start + field.offset + field.length - 8) & 0xFFFFFFFFFFFFFFFFULL >> (64 - 8 * field.length)
 
 
 cdef inline Py_ssize_t locate_fields(
@@ -81,7 +77,7 @@ cdef inline Py_ssize_t locate_fields(
     """For a template with fields of variable length. Returns the record's length, or -1 if it overruns its set."""
     cdef const Column* columns = columns_of(template)
     cdef Py_ssize_t offset = 0, length, index
-    for index in range(template.field_count):
+    for index in range(template.column_count):
         length = columns[index].length
         if length == VARIABLE_LENGTH:
             if offset >= room:

@@ -22,14 +22,13 @@ from sketchmon.decode._packet cimport (
     write_ipv6_address,
 )
 from sketchmon.flow_exports._allowance cimport is_plausible
+from sketchmon.flow_exports._interfaces cimport point_of
 from sketchmon.flow_exports._state cimport (
-    ADDRESS_BYTES,
     MAX_DATAGRAM_BYTES,
     MAX_DATAGRAM_ROWS,
     MAX_LOSSES,
     MILLISECOND_NS,
     Direction,
-    Entry,
     Exporter,
     Parser,
     Record,
@@ -37,7 +36,7 @@ from sketchmon.flow_exports._state cimport (
     Rule,
     Tally,
 )
-from sketchmon.flow_exports._tables cimport Kind, add_entry, count, count_loss, discard, find_entry, give_notice
+from sketchmon.flow_exports._tables cimport count, count_loss, give_notice
 
 
 cdef enum:
@@ -57,11 +56,6 @@ cdef struct Flow:  # one direction of a record, as the exporter states it
     int64_t duration_ns, age_ns
 
 
-cdef struct Interface:
-    Entry entry
-    uint32_t point, place_edition
-
-
 cdef inline bint has_room(const Parser* parser) noexcept nogil:
     """Whether the batch can take whatever one more datagram may hold.
 
@@ -74,30 +68,6 @@ cdef inline bint has_room(const Parser* parser) noexcept nogil:
         and parser.place_count + MAX_DATAGRAM_ROWS <= parser.place_capacity
         and parser.loss_count < MAX_LOSSES // 2
     )
-
-
-cdef inline uint32_t add_place(Parser* parser, uint32_t interface) noexcept nogil:
-    memcpy(parser.places[parser.place_count].exporter, parser.message.exporter.address, ADDRESS_BYTES)
-    parser.places[parser.place_count].interface = interface
-    parser.place_count += 1
-    return parser.place_count - 1
-
-
-cdef inline uint32_t point_of(Parser* parser, uint32_t number) noexcept nogil:
-    """An interface's place in the table of points. Without room to remember it, that of the exporter alone."""
-    cdef Interface* interface = <Interface*>find_entry(parser, Kind.INTERFACE, number) if number else NULL
-    cdef Exporter* exporter = parser.message.exporter
-    if interface == NULL and number:
-        interface = <Interface*>add_entry(parser, Kind.INTERFACE, number, sizeof(Interface))
-        if interface == NULL:
-            discard(parser, Tally.TOO_MANY_INTERFACES)
-    if interface == NULL:
-        if exporter.place_edition != parser.place_edition:
-            exporter.point, exporter.place_edition = add_place(parser, 0), parser.place_edition
-        return exporter.point
-    if interface.place_edition != parser.place_edition:
-        interface.point, interface.place_edition = add_place(parser, number), parser.place_edition
-    return interface.point
 
 
 cdef inline bint is_chosen(const Parser* parser, const Flow* flow) noexcept nogil:

@@ -76,6 +76,7 @@ cdef struct Exporter:
     uint8_t* address
     int64_t* tallies
     Entry* entries
+    Entry* interfaces  # the one among them that _interfaces.pxd keeps, or NULL
     const Rule* rule
     uint32_t number  # its place in Parser.exporters
     uint32_t point, place_edition  # for its records without an interface

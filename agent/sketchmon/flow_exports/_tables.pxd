@@ -46,7 +46,7 @@ cdef enum Kind:
     TEMPLATE_RATE
     DOMAIN_RATE
     DROP_COUNTER
-    INTERFACE
+    INTERFACES
 
 
 cdef struct Number:  # a rate, or a running count
@@ -119,7 +119,7 @@ cdef inline bint is_steady(const Exporter* exporter) noexcept nogil:
 cdef inline uint64_t scope_of(const Parser* parser, Kind kind) noexcept nogil:
     """An exporter numbers its interfaces once, and all else for each protocol and domain."""
     cdef uint64_t scope = <uint64_t>parser.message.exporter.number << 40 | <uint64_t>kind << 36
-    if kind == Kind.INTERFACE:
+    if kind == Kind.INTERFACES:
         return scope
     return scope | <uint64_t>parser.message.protocol << 32 | parser.message.domain
 
@@ -152,7 +152,7 @@ cdef inline Entry* add_entry(Parser* parser, Kind kind, uint64_t number, int64_t
     cdef int64_t borrowed = shared_part(exporter.entry_bytes + size) - shared_part(exporter.entry_bytes)
     cdef int64_t pool = SHARED_BYTES if is_steady(exporter) else SHARED_BYTES // 2
     cdef int64_t most = MAX_EXPORTER_BYTES
-    if kind in (Kind.PORT_TEMPLATE, Kind.DROP_COUNTER, Kind.INTERFACE):
+    if kind in (Kind.PORT_TEMPLATE, Kind.DROP_COUNTER, Kind.INTERFACES):
         pool, most = pool - SHARED_BYTES // 4, most // 2
     if exporter.entry_bytes + size > most or (borrowed and parser.shared_bytes + borrowed > pool):
         return NULL
@@ -175,6 +175,8 @@ cdef inline Entry* add_entry(Parser* parser, Kind kind, uint64_t number, int64_t
 
 
 cdef inline void remove_entry(Parser* parser, Exporter* exporter, Entry* entry) noexcept nogil:
+    if entry == exporter.interfaces:
+        exporter.interfaces = NULL
     entry.link_in_bucket[0] = entry.next_in_bucket
     if entry.next_in_bucket != NULL:
         entry.next_in_bucket.link_in_bucket = entry.link_in_bucket

@@ -73,14 +73,15 @@ cdef struct Field:  # where a value is in its record; a length of 0 means that t
     uint16_t offset, length
 
 
-cdef struct Column:  # a field as the template lists it
+cdef struct Column:  # a field that is read or of variable length, or else a run of other fields
     uint16_t length
     uint8_t slot
 
 
-cdef struct Template:  # followed by a Column for each field, and then the definition
+cdef struct Template:  # followed by room for a Column for each field, and then the definition
     Entry entry
     uint16_t port, field_count, definition_bytes
+    uint16_t column_count  # at most `field_count`
     uint16_t start_element, end_element  # which say how the times are written
     bint is_options, is_variable, states_rate
     uint32_t least_bytes  # of a record
@@ -258,6 +259,26 @@ cdef inline bint parse_definition(
     return end <= size and definition.template_id >= FIRST_DATA_SET
 
 
+cdef inline void join_unused_columns(Template* template) noexcept nogil:
+    """Leaves only columns that take at least a byte, so that a record costs no more steps than it has bytes."""
+    cdef Column* columns = columns_of(template)
+    cdef Column column
+    cdef int index, count = 0
+    for index in range(template.field_count):
+        column = columns[index]
+        if column.length == 0:
+            continue
+        if (
+            count and column.slot == columns[count - 1].slot == Slot.UNUSED
+            and column.length + columns[count - 1].length < VARIABLE_LENGTH
+        ):
+            columns[count - 1].length += column.length
+        else:
+            columns[count] = column
+            count += 1
+    template.column_count = count
+
+
 cdef inline void compile_template(Template* template, const Definition* definition, Protocol protocol) noexcept nogil:
     cdef int holders[<int>Slot.SLOTS]  # the field that each slot is read from
     cdef int ranks[<int>Slot.SLOTS]
@@ -291,6 +312,7 @@ cdef inline void compile_template(Template* template, const Definition* definiti
             template.states_rate |= Slot.SAMPLING_INTERVAL <= use.slot <= Slot.POPULATION
         template.is_variable |= length == VARIABLE_LENGTH
         template.least_bytes += 1 if length == VARIABLE_LENGTH else length
+    join_unused_columns(template)
 
 
 cdef inline Template* store_template(
