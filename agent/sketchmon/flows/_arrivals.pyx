@@ -3,6 +3,7 @@
 cimport cython
 from libc.math cimport INFINITY, fabs, fmod
 from libc.stdint cimport int64_t, uint8_t, uint64_t
+from libc.string cimport memset
 
 from sketchmon.flows._conversation_keys cimport Record
 from streamsketch.core._hashing cimport rehash
@@ -13,6 +14,9 @@ from streamsketch.core.memory import table
 
 cdef double SECOND_NS = 1e9, UNIT = 2.0 ** -53
 
+cdef enum:
+    DIRECTIONS = 5
+
 
 cdef struct Arrival:  # times are in seconds, from the beginning of the second in which the record arrived
     double start, duration
@@ -20,6 +24,11 @@ cdef struct Arrival:  # times are in seconds, from the beginning of the second i
     float scale  # how many records it stands for among those that are kept whole; 0 if it is not one of them
     uint8_t direction
     uint8_t is_timed  # the others count in the second of their arrival
+
+
+cdef struct Cell:  # of a second and a direction; each pair is of packets and bytes
+    double amounts[2]
+    double steps[2]  # in the rate, from this second on
 
 
 ARRIVAL = np.dtype(
@@ -33,6 +42,7 @@ cdef class Arrivals:
     """Holds the records that arrived in one second, until all are known and can be given their delay."""
 
     cdef object memory
+    cdef double[::1] cell_memory
     cdef Arrival* held
     cdef Py_ssize_t capacity
     cdef readonly Py_ssize_t size
@@ -45,6 +55,8 @@ cdef class Arrivals:
         if capacity < 1 or ARRIVAL.itemsize != sizeof(Arrival):
             raise ValueError("the records do not fit")
         self.memory = table((capacity,), ARRIVAL)
+        seconds = int(max(longest, -old_before) + longest) + 2  # to the end of the longest record that starts last
+        self.cell_memory = table((seconds * DIRECTIONS * sizeof(Cell) // sizeof(double),), np.float64)
         cdef uint8_t[::1] view = self.memory.view(np.uint8)
         self.held, self.capacity, self.old_before, self.longest = <Arrival*>&view[0], capacity, old_before, longest
 
@@ -109,48 +121,63 @@ cdef class Arrivals:
         self.draws += count
         return places[:found]
 
-    def delay(self, double delay):
-        """Moves each start to when it is played. Returns the first start, the last end, and when playing ends."""
-        cdef double start, first = INFINITY, last = 0, played_until = 0
+    def spread(self, double delay):
+        """Moves each start to when it is played, and adds the records up by the second.
+
+        Returns the time from the first start to the last end, and an array of [second, direction, packets or bytes].
+        """
+        cdef Cell* cells = <Cell*>&self.cell_memory[0]
+        cdef Py_ssize_t i, room = self.cell_memory.shape[0] * sizeof(double) // sizeof(Cell) // DIRECTIONS
+        cdef double old_before = self.old_before, longest = self.longest
+        cdef double start, end, first_start = INFINITY, last_end = 0, played_until = 0
         cdef Arrival* row
-        cdef Py_ssize_t i
         with nogil:
             for i in range(self.size):
                 row = self.held + i
-                if row.start < self.old_before:  # these keep their distances, and the earliest begins now
-                    start = fmod(row.start - self.oldest_start, self.longest)
+                if row.start < old_before:  # these keep their distances, and the earliest begins now
+                    start = fmod(row.start - self.oldest_start, longest)
                 else:
                     start = row.start + delay if row.is_timed else 0
-                row.start, first, last = start, min(first, start), max(last, start + row.duration)
-                played_until = max(played_until, start + min(row.duration, self.longest))
-        return first, last, played_until
+                row.start, end = start, start + min(row.duration, longest)
+                if not 0 <= start <= end < room or row.direction >= DIRECTIONS:
+                    raise ValueError("a record is outside the seconds that can be played")
+                first_start, last_end = min(first_start, start), max(last_end, start + row.duration)
+                played_until = max(played_until, end)
+                add_to_cells(cells + row.direction, row, end)
+        return last_end - first_start, taken_amounts(cells, <Py_ssize_t>played_until + 1)
 
-    def spread(self, double[:, :, ::1] amounts, double[:, :, ::1] steps):
-        """Adds the delayed records to arrays of [second, direction, packets or bytes].
 
-        A long record is a rate that is switched on and off, so it costs no more than a short one. Those `steps` count
-        in full from their second on, and `amounts` is lessened by the part of that second which came before them.
-        """
-        if not (amounts.shape[0] == steps.shape[0] and amounts.shape[1] == steps.shape[1]):
-            raise ValueError("the arrays differ in shape")
-        if not amounts.shape[2] == steps.shape[2] == 2:
-            raise ValueError("the arrays must have packets and bytes")
-        cdef const Arrival* row
-        cdef Py_ssize_t i, column, first, last
-        cdef double end, rate
-        with nogil:
-            for i in range(self.size):
-                row = self.held + i
-                end = row.start + min(row.duration, self.longest)
-                if not 0 <= row.start <= end < amounts.shape[0] or row.direction >= amounts.shape[1]:
-                    raise ValueError("a record is outside the arrays")
-                first, last = <Py_ssize_t>row.start, <Py_ssize_t>end
-                for column in range(2):
-                    if row.duration <= 1:
-                        amounts[first, row.direction, column] += row.amounts[column]
-                        continue
-                    rate = row.amounts[column] / row.duration
-                    steps[first, row.direction, column] += rate
-                    steps[last, row.direction, column] -= rate
-                    amounts[first, row.direction, column] -= rate * (row.start - first)
-                    amounts[last, row.direction, column] += rate * (end - last)
+cdef inline void add_to_cells(Cell* cells, const Arrival* row, double end) noexcept nogil:
+    """A long record is a rate that is switched on and off, so it costs no more than a short one.
+
+    A step counts in full in its own second, so the amounts make up for the part of that second which came before it.
+    """
+    cdef Py_ssize_t column, first = <Py_ssize_t>row.start, last = <Py_ssize_t>end
+    cdef Cell* opening = cells + first * DIRECTIONS
+    cdef Cell* closing = cells + last * DIRECTIONS
+    cdef double before = row.start - first, after = end - last, duration = row.duration, rate
+    for column in range(2):
+        if duration <= 1:
+            opening.amounts[column] += row.amounts[column]
+        else:
+            rate = row.amounts[column] / duration
+            opening.steps[column] += rate
+            opening.amounts[column] -= rate * before
+            closing.steps[column] -= rate
+            closing.amounts[column] += rate * after
+
+
+cdef taken_amounts(Cell* cells, Py_ssize_t seconds):
+    """What the cells of the first seconds add up to. It clears them."""
+    found = np.empty((seconds, DIRECTIONS, 2))
+    cdef double[:, :, ::1] amounts = found
+    cdef Py_ssize_t second, direction, column
+    cdef double rate
+    for direction in range(DIRECTIONS):
+        for column in range(2):
+            rate = 0
+            for second in range(seconds):
+                rate += cells[second * DIRECTIONS + direction].steps[column]
+                amounts[second, direction, column] = cells[second * DIRECTIONS + direction].amounts[column] + rate
+    memset(cells, 0, seconds * DIRECTIONS * sizeof(Cell))
+    return found

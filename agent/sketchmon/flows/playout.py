@@ -130,20 +130,17 @@ class Playout:
         if not held.size:
             return
         self._delay = max(self._delay, held.needed_delay)
-        first_start, last_end, played_until = held.delay(self._delay)
-        self._span = max(self._span, min(last_end - first_start, MAX_SECONDS))
-        self._add_to_coming(int(played_until) + 1)
+        span, amounts = held.spread(self._delay)
+        self._span = max(self._span, min(span, MAX_SECONDS))
+        self._add_to_coming(amounts)
         if count := sum(map(len, rows)):  # after `drop_rows`, the kept rows are only the last of those chosen
             chosen = np.flatnonzero(held.rows["scale"])
             self._rows.add(rows, self._second, held.rows.take(chosen[-count:]))
         held.clear()
 
-    def _add_to_coming(self, seconds: int) -> None:
-        if (missing := seconds - len(self._coming)) > 0:
-            self._coming = np.concatenate([self._coming, np.zeros((missing, len(Direction), 2))])
-        amounts, steps = np.zeros((2, seconds, len(Direction), 2))
-        self._held.spread(amounts, steps)
-        self._coming[:seconds] += amounts + steps.cumsum(axis=0)
+    def _add_to_coming(self, amounts: NDArray[np.float64]) -> None:
+        shorter, self._coming = sorted((amounts, self._coming), key=len)
+        self._coming[: len(shorter)] += shorter
 
     def _end_seconds(self, count: int) -> None:
         amounts = np.rint(self._coming[:count]).clip(-_MAX_AMOUNT, _MAX_AMOUNT).astype(np.int64)

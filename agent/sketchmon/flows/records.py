@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sketchmon.flows._records import plain_rows, timed_rows
+
 
 class RecordKind(IntEnum):
     """What a row reports, which decides how far its TCP flags can be believed."""
@@ -49,12 +51,12 @@ def select_records(column: NDArray[np.void] | None, rows: slice | NDArray[Any]) 
 
 def is_timed(records: NDArray[np.void]) -> NDArray[np.bool_]:
     """Which records say that their packets were sent at another time than that of their arrival."""
-    return np.asarray((records["duration_ns"] > 0) | (records["age_ns"] > 0))
+    return timed_rows(records.view(np.uint8))
 
 
 def is_plain_packet(records: NDArray[np.void]) -> NDArray[np.bool_]:
     """Which rows are as good as captured packets: their TCP flags are their own, and no packet is left out."""
-    return np.asarray((records["kind"] == RecordKind.PACKET.value) & (records["sampling_rate"] == 1))
+    return plain_rows(records.view(np.uint8))
 
 
 def share_before(elapsed: NDArray[np.float64], durations: NDArray[np.float64]) -> NDArray[np.float64]:
