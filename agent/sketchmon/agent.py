@@ -181,7 +181,7 @@ class Agent:
             packets: 1 by default. This and `bytes` may be negative with `model: turnstile`.
             bytes: 0 by default.
             times_ns: Nanoseconds since the epoch, `datetime` or `datetime64`; now by default. For a flow record, it is
-                when the record arrived.
+                when the record arrived or was exported; clocks that differ are brought into line.
             protocol: An IP protocol's number, or a name such as "tcp".
             tcp_flags: TCP's byte of flags, such as 2 for SYN.
             durations_ns: For a flow record, the time from its first packet to its last.
@@ -211,9 +211,14 @@ class Agent:
             "sampling_rate": sampling_rate,
         }
         defaults = {"packets": 1, "bytes": 0, "times_ns": time.time_ns()}
-        columns = defaults | flow_columns(arguments)
+        given = flow_columns(arguments)
+        are_dated_records = "times_ns" in given and ("durations_ns" in given or "ages_ns" in given)
+        columns = defaults | given
         octets = columns.pop("bytes")
-        return self._core.feed_updates(updates_from_columns(octets=octets, **columns).in_time_order())
+        updates = updates_from_columns(octets=octets, **columns).in_time_order()
+        return (
+            self._core.feed_records(updates) if are_dated_records and len(updates) else self._core.feed_updates(updates)
+        )
 
     def advance(self, now_ns: int | None = None) -> list[Window]:
         """Lets time pass without traffic, until `now_ns` or the present, and returns the windows that close.

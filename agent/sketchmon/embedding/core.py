@@ -15,6 +15,7 @@ from sketchmon.embedding.lifetime import Lifetime
 from sketchmon.embedding.readers import WindowReaders
 from sketchmon.embedding.replaying import Replaying
 from sketchmon.errors import ConfigError, SketchmonError
+from sketchmon.flows.exporter_clocks import ExporterClocks
 from sketchmon.flows.updates import FlowUpdates
 from sketchmon.live.relay import Relay
 from sketchmon.logs import logger
@@ -61,6 +62,7 @@ class AgentCore:
         self._engine = self._publisher.engine
         self._extra_samples = extra_samples
         self._rotation = Rotation(self.config, self._engine.summary_plan())
+        self._clocks = ExporterClocks()
         self._fed_until_ns: int | None = None  # the latest time in the last batch that was fed
         self._frames: FrameReader | None = None
         self._retired = Counts()  # of rotations that have been replaced
@@ -169,11 +171,20 @@ class AgentCore:
     def feed_updates(self, updates: FlowUpdates) -> list[Window]:
         return self._take(lambda: self._begin_feeding(updates))
 
+    def feed_records(self, updates: FlowUpdates) -> list[Window]:
+        """As `feed_updates`, for flow records whose times may be by their exporters' clocks."""
+        return self._take(lambda: self._begin_feeding(self._clocks.aligned(updates)))
+
     def advance(self, time_ns: int) -> list[Window]:
-        return self._take(lambda: self._batches.backlog.begin(self._rotation, self._rotation.advance(time_ns)))
+        def begin() -> None:
+            self._clocks.advance(time_ns)
+            self._batches.backlog.begin(self._rotation, self._rotation.advance(time_ns))
+
+        return self._take(begin)
 
     def flush(self) -> list[Window]:
         def finish() -> None:
+            self._clocks = ExporterClocks()
             # The one window for all would close again, empty, in a call that is only meant to fetch it.
             if self.config.window.length != "all" or self._rotation.is_open or not self._batches.unreturned:
                 self._batches.backlog.begin(self._rotation, self._rotation.finish())

@@ -7,6 +7,7 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
+from sketchmon.flows._records import sampling_sums, seen_packets
 from sketchmon.flows.updates import FlowUpdates
 from streamsketch import Figure, KeyFigure
 from streamsketch.core.intervals import DEVIATIONS, SELECTED_DEVIATIONS
@@ -37,17 +38,8 @@ class Sampling(msgspec.Struct, frozen=True):
         """
         if updates.records is None and capture_rate == 1:
             return None
-        rates = sampling_rates(updates, capture_rate)
-        if not len(updates) or (highest := int(np.max(rates))) == 1:
-            return None
-        packets, octets = np.abs(updates.packets, dtype=np.float64), np.abs(updates.bytes, dtype=np.float64)
-        missed = rates - 1.0  # packets, for each that was sampled
-        sizes = octets / np.maximum(packets, 1)
-        # The mean of a record's packets says nothing of its largest, and large packets cause most of the variance.
-        sizes = np.where(packets == rates, sizes, np.maximum(sizes * (packets > 0), _FULL_FRAME))
-        largest = float(np.max(sizes, where=np.asarray(missed > 0), initial=_FULL_FRAME))
-        packet_variance, byte_variance = np.sum(missed * packets), np.sum(missed * octets * sizes)
-        return cls(highest, largest, float(packet_variance), float(byte_variance))
+        sampling = cls(*sampling_sums(_rates(updates, capture_rate), updates.packets, updates.bytes, _FULL_FRAME))
+        return None if sampling.rate == 1 else sampling
 
     @classmethod
     def at_rate(cls, rate: float, packets: int, octets: int) -> Self:
@@ -90,9 +82,14 @@ class Sampling(msgspec.Struct, frozen=True):
         return min(step * (samples - fewest), unseen), step * (most - samples)
 
 
-def sampling_rates(updates: FlowUpdates, capture_rate: int) -> NDArray[np.uint32] | int:
-    """The sampling rate of each update, or one rate for all. `capture_rate` is that of our own capture."""
+def inferred_packets(updates: FlowUpdates, capture_rate: int) -> int:
+    """How many of a batch's packets were not seen, but scaled up. `capture_rate` is the rate of our own capture."""
+    return updates.packet_weights.total - seen_packets(_rates(updates, capture_rate), updates.packets)
+
+
+def _rates(updates: FlowUpdates, capture_rate: int) -> NDArray[np.uint32]:
     if updates.records is not None:
-        return np.asarray(updates.records["sampling_rate"])
+        return updates.records["sampling_rate"]
     # Frames are scaled by the rate of the capture. Flows that a program feeds are not.
-    return capture_rate if updates.packet_weights.total == capture_rate * len(updates) else 1
+    rate = capture_rate if updates.packet_weights.total == capture_rate * len(updates) else 1
+    return np.broadcast_to(np.uint32(rate), len(updates))

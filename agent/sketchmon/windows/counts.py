@@ -6,7 +6,7 @@ import msgspec
 import numpy as np
 
 from sketchmon.decode.columns import COALESCED, LOSSES_SHIFT, MAX_LOSSES, SUSPECTED_SHIFT, Status, removed_copies
-from sketchmon.flows.sampling import Sampling, sampling_rates
+from sketchmon.flows.sampling import Sampling, inferred_packets
 from sketchmon.flows.updates import FlowUpdates
 from sketchmon.windows.ethertypes import Tally, added_tallies, tally_ethertypes
 
@@ -81,10 +81,8 @@ class Counts(msgspec.Struct, frozen=True):
         if updates.statuses.any():
             for status in (Status.TRUNCATED, Status.MALFORMED, Status.UNSUPPORTED):
                 faults[status.name.lower()] = int(np.sum(updates.packets, where=updates.statuses == status))
-        sampling, inferred = Sampling.of(updates, sampling_rate), 0
-        if sampling:
-            seen = updates.packets // sampling_rates(updates, sampling_rate)
-            inferred = updates.packet_weights.total - int(seen.sum())
+        sampling = Sampling.of(updates, sampling_rate)
+        inferred = inferred_packets(updates, sampling_rate) if sampling else 0
         quality = Quality(late=late, inferred=inferred, **faults)
         totals = updates.packet_weights.total, updates.byte_weights.total, updates.ip_packets
         return cls(*totals, quality, sampling or msgspec.UNSET)
