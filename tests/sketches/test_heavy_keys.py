@@ -64,7 +64,8 @@ def test_lists_and_changes_are_those_of_a_full_sort(seed):
         assert new.listed(count) == (top, max([new.unlisted, *(after[key][2] for key in others)]))
         top = ranked(changes, count, lambda row: abs(row[1]) * (row[2] > 0 or row[3] < 0))
         bounds = [max(-row[2], row[3]) for row in set(changes) - set(top)]
-        assert new.changes_since(old, count) == (top, max([old.unlisted, new.unlisted, *bounds]))
+        found = new.changes_since(old, count)
+        assert (found.figures(new.keys.type), found.left_out) == (top, max([old.unlisted, new.unlisted, *bounds]))
     expected = [after.get(key, (0, 0, new.unlisted))[1:] for key in names(old.keys)]
     assert list(zip(*new.bounds(old.keys), strict=True)) == expected
 
@@ -73,8 +74,9 @@ def test_changes_join_keys_of_different_widths():
     old, new = MisraGries(), MisraGries()
     old.update({"a": 5, "b": 1})
     new.update({"a": 2, "a key of several words": 7})
-    figures, most = new.heavy_keys().changes_since(old.heavy_keys(), 2)
-    assert (figures, most) == ([("a key of several words", 7, 7, 7), ("a", -3, -3, -3)], 1)
+    found = new.heavy_keys().changes_since(old.heavy_keys(), 2)
+    assert found.figures(KeyType("str")) == [("a key of several words", 7, 7, 7), ("a", -3, -3, -3)]
+    assert found.left_out == 1
 
 
 @pytest.mark.parametrize("capacity", [1, 40, 1500])

@@ -59,6 +59,17 @@ def test_how_the_stream_is_split_into_batches_does_not_matter(step, capacity):
     assert split.to_bytes() == whole.to_bytes()
 
 
+@pytest.mark.parametrize("step", [1, 7, 1500])
+def test_nor_does_it_matter_when_updates_have_no_weight(step):
+    rng = np.random.default_rng(1)
+    keys, weights = rng.zipf(1.1, 6000), rng.integers(0, 2, (2, 6000))
+    whole, split = MisraGries(100, columns=2), MisraGries(100, columns=2)
+    whole.update(keys, tuple(weights))
+    for start in range(0, len(keys), step):
+        split.update(keys[start : start + step], tuple(weights[:, start : start + step]))
+    assert split.to_bytes() == whole.to_bytes()
+
+
 @pytest.mark.parametrize("width", [8, 16, 24, 40, 56])
 @pytest.mark.parametrize("capacity", [20, 300, 2500])
 def test_bounds_hold_on_long_streams_that_follow_a_merge(width, capacity):

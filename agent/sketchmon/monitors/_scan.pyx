@@ -2,8 +2,9 @@
 
 from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
 
-from sketchmon.flows._layout cimport ACK, ICMP, ICMPV6, RST, SYN, TCP, UDP, FlowKey, flow_keys, is_ipv4, swap64
+from sketchmon.flows._layout cimport ACK, ICMP, ICMPV6, RST, SYN, TCP, UDP, FlowKey, flow_keys
 from sketchmon.flows._ports cimport looks_like_an_answer
+from sketchmon.monitors._prefix_numbers cimport prefix_number
 from streamsketch.core._hashing cimport leading_zeros, prefetch
 
 cdef enum:
@@ -47,10 +48,6 @@ def mark_answers(const uint64_t[:, ::1] words, uint8_t[::1] marks):
     with nogil:
         for i in range(words.shape[0]):
             marks[i] = looks_like_an_answer(flows + i)
-
-
-cdef inline uint64_t prefix_number(const uint64_t* address, uint64_t ipv6_mask) noexcept nogil:
-    return (swap64(address[0]) & ipv6_mask) | (swap64(address[1]) & 0x1FFFFFF00ULL & -<uint64_t>is_ipv4(address))
 
 
 def count_tcp(const uint64_t[:, ::1] words, const int64_t[::1] packets, uint64_t factor, int64_t[:, ::1] counts):

@@ -72,7 +72,7 @@ class ChangeMonitor(Monitor):
         if before is None or not self._shares(before, dimension):
             return []
         sides = self._sides(before, dimension, weight)
-        figures = sides[1].changes_since(sides[0], count)[0] if sides else []
+        figures = sides[1].changes_since(sides[0], count).figures(self.dimensions[dimension].key_type) if sides else []
         if self._decoders is None or before._decoders is None or (sides and all(map(_is_exact, sides))):
             return figures
         decoded = self._decoders.changes(before._decoders, dimension, weight)
@@ -118,9 +118,9 @@ class ChangeMonitor(Monitor):
                     old, new = sides
                     if old_rows is None or not self._weights_share_keys or not before._weights_share_keys:
                         old_rows = old.rows_of(new.keys)
-                    figures, most = new.changes_since(old, count, old_rows)
-                    lists[name][weight] = figures_json(dimension.named(figures))
-                    unlisted.setdefault(name, {})[weight] = most
+                    ranked = new.changes_since(old, count, old_rows)
+                    lists[name][weight] = dimension.rows(*ranked[:4])
+                    unlisted.setdefault(name, {})[weight] = ranked.left_out
         return lists, unlisted
 
     def _sides(self, before: "ChangeMonitor", dimension: str, weight: Weight) -> list[HeavyKeys]:

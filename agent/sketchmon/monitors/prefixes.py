@@ -1,6 +1,8 @@
 """Which networks are heavy, though none of their hosts is?"""
 
+import math
 from collections.abc import Iterable
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,13 +14,15 @@ from sketchmon.flows.updates import FlowUpdates
 from sketchmon.monitors._scan import count_tcp
 from sketchmon.monitors.monitor import Json, Monitor, ReportScope, watched
 from sketchmon.monitors.monitor_set import MonitorSet
-from sketchmon.monitors.prefix_levels import PrefixLevels, numbered
-from sketchmon.monitors.prefix_tree import IPV4, IPV6, HeavyNetwork, Host, ListedPrefixes, PrefixSearch
+from sketchmon.monitors.prefix_levels import PrefixLevels
+from sketchmon.monitors.prefix_tree import IPV4, IPV6, FamilyPrefixes, HeavyNetwork, heavy_networks
 from sketchmon.monitors.readings import Reading, Watched
 from sketchmon.monitors.report_fields import WEIGHTS, ReportField, Weight, weight_gauges
 from sketchmon.monitors.sketch_store import SketchStore
 from sketchmon.summing.weighted_keys import WeightedKeys
+from sketchmon.summing.whole_window import WholeWindow
 from streamsketch import KeyBatch
+from streamsketch.core.weights import MAX_TOTAL
 from streamsketch.frequency.weight_table import WeightTable
 
 _TCP_ROW_BITS = 11
@@ -54,7 +58,7 @@ class PrefixMonitor(Monitor):
         # The SYNs and the ACKs to each /24 or /48, in hashed cells, which tell a flood from a network's conversations.
         has_tcp = "dst_ip" in self.dimensions and store.has("prefixes/tcp")
         self._tcp = store.sketch("prefixes/tcp", WeightTable, capacity=2 << _TCP_ROW_BITS) if has_tcp else None
-        self._tcp_factor = int(KeyBatch.single(1).hashes(store.seed)[0]) | 1
+        self._tcp_factor = _tcp_factor(store.seed)
         self._unsettled_tcp: NDArray[np.int64] | None = None
 
     def update(self, updates: FlowUpdates) -> None:
@@ -66,45 +70,39 @@ class PrefixMonitor(Monitor):
     def add_sums(self, dimension: Dimension, sums: WeightedKeys) -> None:
         self._levels[dimension.name].add(sums)
 
+    def add_whole(self, whole: WholeWindow) -> None:
+        for name, dimension in self.dimensions.items():
+            self._levels[name].add_whole(whole.sums(dimension))
+        self.update(whole.flows)
+
     def settle(self) -> None:
         for levels in self._levels.values():
             levels.settle()
         counts, self._unsettled_tcp = self._unsettled_tcp, None
         if self._tcp and counts is not None:
-            self._tcp.update(np.flatnonzero(counts), counts[counts != 0])
+            cells = (counts != 0).ravel().nonzero()[0]
+            self._tcp.update(cells, counts.take(cells))
 
     def compact(self) -> None:
         for levels in self._levels.values():
             for sketch in levels.sketches:
                 sketch.compact()
 
-    def trees(self, dimension: str, weight: Weight) -> list[PrefixSearch]:
-        """A search for the heavy prefixes of IPv4, and one for those of IPv6."""
-        sketches, column = watched(self._levels, dimension, "monitors.prefixes").sketches, WEIGHTS.index(weight)
-        threshold = max(self._share * sketches[0].totals[column], 1)
-        levels = []
-        for sketch in sketches:
-            heavy = sketch.heavy_keys(column)
-            levels.append(ListedPrefixes(heavy.keys.words[:, 0], heavy.lower, heavy.upper, heavy.unlisted))
-        hosts = []
-        if dimension in self._top.dimensions:
-            heavy = self._top.heavy_keys(dimension, weight)
-            rows = np.flatnonzero(heavy.lower >= threshold)
-            columns = (numbered(heavy.keys[rows]).numbers.words[:, 0], heavy.lower[rows], heavy.upper[rows])
-            hosts = list(map(Host, *(values.tolist() for values in columns)))
-        return [PrefixSearch(family, levels, hosts, threshold) for family in (IPV4, IPV6)]
+    def trees(self, dimension: str, weight: Weight) -> list[FamilyPrefixes]:
+        """What is known of the prefixes of IPv4, and of those of IPv6."""
+        levels = watched(self._levels, dimension, "monitors.prefixes").heavy_keys(WEIGHTS.index(weight))
+        return [FamilyPrefixes(IPV4, levels), FamilyPrefixes(IPV6, levels)]
 
     def prefixes(self, dimension: str, weight: Weight, count: int) -> list[HeavyNetwork]:
         """The `count` heaviest prefixes, by their weight without the heavy hosts and prefixes inside them."""
         return self._listed(dimension, weight, count)[0]
 
-    def _listed(self, dimension: str, weight: Weight, count: int) -> tuple[list[HeavyNetwork], float]:
+    def _listed(self, dimension: str, weight: Weight, count: int) -> tuple[list[HeavyNetwork], int]:
         """The heavy prefixes, and the most that any prefix outside them has."""
-        trees = self.trees(dimension, weight)
-        found = [prefix for tree in trees for prefix in tree.heavy()]
-        found.sort(key=lambda prefix: (-prefix.discounted.value, prefix.number))
-        left_out = [tree.left_out for tree in trees] + [each.discounted.upper for each in found[count:]]
-        return found[:count], max(left_out)
+        levels, column = watched(self._levels, dimension, "monitors.prefixes"), WEIGHTS.index(weight)
+        threshold = min(max(math.ceil(self._share * levels.sketches[0].totals[column]), 1), MAX_TOTAL)
+        hosts = self._top.heavy_keys(dimension, weight) if dimension in self._top.dimensions else None
+        return heavy_networks(levels.heavy_keys(column), hosts, threshold, count)
 
     def tcp_packets(self, prefix: HeavyNetwork) -> tuple[int, int]:
         """At most how many SYNs, and how many packets with an ACK, went to a prefix."""
@@ -135,6 +133,12 @@ class PrefixMonitor(Monitor):
 
     def answers(self) -> Iterable[str]:
         return [*super().answers(), *(["prefix_flood"] if self._tcp else [])]
+
+
+@lru_cache(maxsize=16)
+def _tcp_factor(seed: int) -> int:
+    """The odd number by which a prefix's number is multiplied to find its row."""
+    return int(KeyBatch.single(1).hashes(seed)[0]) | 1
 
 
 def prefix_readings(dimension: str, prefixes: Iterable[HeavyNetwork]) -> Iterable[Reading]:

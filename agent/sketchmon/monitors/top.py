@@ -5,13 +5,14 @@ from collections.abc import Iterable
 
 from sketchmon.config.monitors import TopSettings
 from sketchmon.flows.dimensions import Dimension
-from sketchmon.monitors.monitor import Json, Monitor, ReportScope, figures_json, watched
+from sketchmon.monitors.monitor import Json, Monitor, ReportScope, watched
 from sketchmon.monitors.monitor_set import MonitorSet
 from sketchmon.monitors.readings import Reading, Watched, keyed_readings
 from sketchmon.monitors.report_fields import WEIGHTS, ReportField, Weight, weight_gauges
 from sketchmon.monitors.sizing import HeavySketch, heavy_sketch
 from sketchmon.monitors.sketch_store import SketchStore
 from sketchmon.summing.weighted_keys import WeightedKeys
+from sketchmon.summing.whole_window import WholeWindow
 from streamsketch import KeyBatch, KeyFigure, MisraGries
 from streamsketch.core.weights import WeightsLike
 from streamsketch.frequency.heavy_keys import HeavyKeys
@@ -42,6 +43,11 @@ class TopMonitor(Monitor):
     def add_sums(self, dimension: Dimension, sums: WeightedKeys) -> None:
         self.sketches[dimension.name].update(sums.keys, (sums.bytes, sums.packets))
 
+    def add_whole(self, whole: WholeWindow) -> None:
+        for name, dimension in self.dimensions.items():
+            sums = whole.sums(dimension)
+            add_distinct(self.sketches[name], sums.keys, (sums.bytes, sums.packets))
+
     def compact(self) -> None:
         for sketch in self.sketches.values():
             sketch.compact()
@@ -62,8 +68,8 @@ class TopMonitor(Monitor):
         unlisted: Json = {name: {} for name in self.dimensions}
         for name, dimension in self.dimensions.items():
             for column, weight in enumerate(WEIGHTS):
-                figures, unlisted[name][weight] = shared_keys(self.sketches[name], column).listed(scope.top)
-                lists[name][weight] = figures_json(dimension.named(figures))
+                ranked = shared_keys(self.sketches[name], column).ranked(scope.top)
+                lists[name][weight], unlisted[name][weight] = dimension.rows(*ranked[:4]), ranked.left_out
         return {"top": lists, "unlisted": {"top": unlisted}}
 
     def readings(self, wanted: Watched, scope: ReportScope) -> Iterable[Reading]:

@@ -81,6 +81,12 @@ def find_rows(const uint64_t[:, ::1] stored, const uint64_t[:, ::1] keys):
         return np.full(count, -1, np.int64)
     found = np.empty(count, np.int64)
     cdef int64_t[::1] rows = found
+    cdef Py_ssize_t row = 0
+    if count == 1:  # which does not pay for a table
+        while row < size and not same_words(&stored[row, 0], &keys[0, 0], width):
+            row += 1
+        rows[0] = row if row < size else -1
+        return found
     cdef uint64_t last_slot = ~0ULL >> leading_zeros(4 * size - 1)
     cdef uint32_t* slots = <uint32_t*>PyMem_RawCalloc(last_slot + 1, sizeof(uint32_t))
     if slots == NULL:

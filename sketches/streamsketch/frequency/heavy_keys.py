@@ -7,8 +7,22 @@ from numpy.typing import NDArray
 
 from streamsketch.core._key_index import find_rows
 from streamsketch.core.figure import Figure, Key, KeyFigure
-from streamsketch.core.keys import KeyBatch, widened
+from streamsketch.core.keys import KeyBatch, KeyType, widened
 from streamsketch.frequency._heavy_keys import Listing, estimates_between
+
+
+class RankedKeys(NamedTuple):
+    """The first keys of some order as columns, and a bound that covers all other keys."""
+
+    words: NDArray[np.uint64]
+    values: list[int]
+    lower: list[int]
+    upper: list[int]
+    left_out: int
+
+    def figures(self, key_type: KeyType) -> list[KeyFigure]:
+        """A figure for each key."""
+        return list(map(KeyFigure, key_type.decode(self.words), self.values, self.lower, self.upper))
 
 
 class HeavyKeys(NamedTuple):
@@ -48,28 +62,29 @@ class HeavyKeys(NamedTuple):
 
     def listed(self, count: int, values: NDArray[np.int64] | None = None) -> tuple[list[KeyFigure], int]:
         """`top` and `left_out`, for the cost of one."""
-        if not (size := len(self.lower)):
+        if not len(self.lower):
             return [], self.unlisted
-        words, *columns, left_out = self._listing(values).heaviest(min(count, size))
-        return list(map(KeyFigure, self.keys.type.decode(words), *columns)), left_out
+        ranked = self.ranked(count, values)
+        return ranked.figures(self.keys.type), ranked.left_out
 
-    def changes_since(
-        self, old: "HeavyKeys", count: int, old_rows: NDArray[np.int64] | None = None
-    ) -> tuple[list[KeyFigure], int]:
+    def ranked(self, count: int, values: NDArray[np.int64] | None = None) -> RankedKeys:
+        """`listed`, without an object for each key."""
+        return RankedKeys(*self._listing(values).heaviest(min(count, len(self.lower))))
+
+    def changes_since(self, old: "HeavyKeys", count: int, old_rows: NDArray[np.int64] | None = None) -> RankedKeys:
         """The largest changes whose bounds leave out zero, and the most that any other key has changed by.
 
         `old_rows` is `old.rows_of(self.keys)`, for a caller that has it from another column of the same sketches.
         """
-        key_type, width = self.keys.type.joined(old.keys.type), max(self.keys.words.shape[1], old.keys.words.shape[1])
+        width = max(self.keys.words.shape[1], old.keys.words.shape[1])
         old_rows = old.rows_of(self.keys) if old_rows is None else old_rows
         count = min(count, len(self.lower) + len(old.lower))
-        words, *columns, most = self._listing(None, width).largest_changes(old._listing(None, width), old_rows, count)
-        return list(map(KeyFigure, key_type.decode(words), *columns)), most
+        return RankedKeys(*self._listing(None, width).largest_changes(old._listing(None, width), old_rows, count))
 
     def estimate(self, key: Key) -> Figure:
         """A key that is not listed has the value 0."""
-        row = self.keys.row_of(KeyBatch.single(key))
-        if row is None:
+        row = int(self.rows_of(KeyBatch.single(key))[0])
+        if row < 0:
             return Figure(0, 0, self.unlisted)
         return Figure(int(self.estimates()[row]), int(self.lower[row]), int(self.upper[row]))
 

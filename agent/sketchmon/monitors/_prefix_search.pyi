@@ -1,0 +1,8 @@
+from collections.abc import Sequence
+
+from sketchmon.monitors.prefix_tree import Family
+from streamsketch.frequency.heavy_keys import HeavyKeys
+
+def heavy_prefixes(
+    families: Sequence[Family], levels: Sequence[HeavyKeys], hosts: HeavyKeys | None, threshold: int
+) -> tuple[list[tuple[int, int, int, int, int, int]], int]: ...
