@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamsketch.core._hashing import MAX_KEY_BYTES, hash_pairs, hash_words
+from streamsketch.core._key_search import first_row_of
 from streamsketch.core._ordering import heaviest_rows, sorted_rows
 from streamsketch.core.codec import State, StateReader
 from streamsketch.core.errors import FormatError, MismatchError, SketchError
@@ -95,7 +96,7 @@ class KeyBatch:
         if type(keys) is np.ndarray:
             return _from_array(keys if keys.ndim else keys.reshape(1))
         if is_one_key(keys):
-            return _from_objects([keys])
+            return cls.single(keys)  # type: ignore[arg-type]
         if (masked := masked_rows(keys)) is not None and masked.any():
             raise SketchError(f"key {masked.argmax()} is masked, and only update can leave it out; use compressed()")
         if isinstance(keys, np.ndarray) or hasattr(keys, "__array__"):
@@ -105,6 +106,9 @@ class KeyBatch:
     @classmethod
     def single(cls, key: Key) -> "KeyBatch":
         """A batch of one key."""
+        if type(key) is bytes and 0 < len(key) <= MAX_KEY_BYTES:  # the commonest case, in a quarter of the time
+            padded = bytearray(key + bytes(-len(key) % 8))
+            return KeyBatch(np.ndarray((1, len(padded) // 8), np.uint64, padded), KeyType("bytes", len(key)))
         return _from_objects([key])
 
     def __len__(self) -> int:
@@ -122,9 +126,7 @@ class KeyBatch:
     def row_of(self, key: "KeyBatch") -> int | None:
         """The first row that holds a single key, which must be of the same kind."""
         self.type.joined(key.type)
-        width = max(self.words.shape[1], key.words.shape[1])
-        rows = np.flatnonzero((widened(self.words, width) == widened(key.words, width)).all(axis=1))
-        return int(rows[0]) if len(rows) else None
+        return first_row_of(self.words, key.words)
 
     def hashes(self, seed: int) -> NDArray[np.uint64]:
         """The 64-bit hash of each key. The array is kept for the next call with this seed, so do not change it."""
