@@ -29,5 +29,13 @@ def with_dpkt(path):
     return packets
 
 
+def unzstd(path):
+    """Decompresses to standard output, for the programs that cannot do that themselves."""
+    import zstandard
+
+    with Path(path).open("rb") as file:
+        zstandard.ZstdDecompressor().copy_stream(file, sys.stdout.buffer)
+
+
 if __name__ == "__main__":
-    print({"nfstream": with_nfstream, "dpkt": with_dpkt}[sys.argv[1]](sys.argv[2]))
+    {"nfstream": with_nfstream, "dpkt": with_dpkt, "unzstd": unzstd}[sys.argv[1]](sys.argv[2])

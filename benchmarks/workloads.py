@@ -1,11 +1,13 @@
-"""The two benchmark captures, with their exact answers.
+"""The benchmark captures, with their exact answers.
 
-    python benchmarks/workloads.py backbone|flood OUT.pcap [--packets N] [--seed S] [--skew Z]
+    python benchmarks/workloads.py WORKLOAD OUT.pcap|OUT.pcapng|OUT.pcap.zst [--packets N] [--seconds T]
 
 backbone  Zipf-distributed flows (one flow to ten packets, a tenth of them IPv6), and 20 scanners.
 flood     The same for one packet in five; the rest are SYNs from random sources to one victim.
+flood6    The flood with every address in IPv6, which takes the most memory.
+bursts    The backbone's flows in trains of 1,514-byte frames, captured whole, with TCP's ACKs coming back.
 
-Both last a minute. Packets are drawn independently, so flows repeat less closely than on a real link.
+But for bursts, frames are cut at 74 bytes and drawn independently, so flows repeat less closely than on a real link.
 The addresses are arbitrary: read these files, and never send them onto an interface.
 """
 
@@ -16,6 +18,7 @@ import struct
 from pathlib import Path
 
 import numpy as np
+import zstandard
 
 START = 1_767_225_600
 SNAPLEN = 74
@@ -23,7 +26,9 @@ IPV6 = 1 << 32  # a host is 32 address bits, plus this flag for 2001:db8::/32
 VICTIM = int(ipaddress.IPv4Address("203.0.113.7"))
 TCP, UDP, SYN, ACK = 6, 17, 0x02, 0x10
 PACKET = np.dtype([(name, "i8") for name in ("src", "dst", "sport", "dport", "proto", "flags", "size")])
-CHUNK = 500_000
+CHUNK_BYTES = 45_000_000
+FULL_FRAME = 1514
+MEAN_TRAIN, LONGEST_TRAIN = 12, 44  # frames; a sender that offloads segmentation writes 64 KiB at most
 
 
 def zipf(rng, population, skew, count):
@@ -68,6 +73,30 @@ def flood(rng, count, skew):
     return packets
 
 
+def flood6(rng, count, skew):
+    packets = flood(rng, count, skew)
+    packets["src"] |= IPV6
+    packets["dst"] |= IPV6
+    return packets
+
+
+def bursts(rng, count, skew):
+    """Each packet of a smaller backbone begins a train. A scanner's SYN stays alone."""
+    heads = backbone(rng, count // MEAN_TRAIN + 1, skew)
+    lengths = np.where(heads["flags"] == SYN, 1, rng.geometric(1 / MEAN_TRAIN, len(heads)).clip(max=LONGEST_TRAIN))
+    with_acks = lengths + np.where(heads["proto"] == TCP, lengths // 2, 0)
+    packets = np.repeat(heads, with_acks)
+    places = np.arange(len(packets)) - np.repeat(np.cumsum(with_acks) - with_acks, with_acks)
+    is_ack = places >= np.repeat(lengths, with_acks)
+    packets["size"] = np.where(is_ack | (packets["flags"] == SYN), SNAPLEN, FULL_FRAME)
+    for first, second in (("src", "dst"), ("sport", "dport")):
+        packets[first][is_ack], packets[second][is_ack] = packets[second][is_ack], packets[first][is_ack]
+    return np.resize(packets, count)
+
+
+WORKLOADS = {draw.__name__: draw for draw in (backbone, flood, flood6, bursts)}
+
+
 def put(rows, offset, dtype, values):
     column = np.full(len(rows), values, dtype)
     rows[:, offset : offset + column.itemsize] = column.view("u1").reshape(len(rows), column.itemsize)
@@ -96,27 +125,31 @@ def frames(packets, six):
     return rows
 
 
-def write_capture(out, packets, pcapng=False):
+def write_capture(out, packets, pcapng=False, seconds=60, snaplen=SNAPLEN):
+    """The packets are evenly spaced in time. What a frame has beyond its headers is zeros."""
     if pcapng:
         out.write(struct.pack("<IIIHHqI", 0x0A0D0D0A, 28, 0x1A2B3C4D, 1, 0, -1, 28))
-        out.write(struct.pack("<IIHHII", 1, 20, 1, 0, SNAPLEN, 20))
+        out.write(struct.pack("<IIHHII", 1, 20, 1, 0, snaplen, 20))
     else:
-        out.write(struct.pack("<IHHiIII", 0xA1B2C3D4, 2, 4, 0, 0, SNAPLEN, 1))
-    for first in range(0, len(packets), CHUNK):
-        chunk = packets[first : first + CHUNK]
-        micros = START * 10**6 + (first + np.arange(len(chunk))) * 60 * 10**6 // len(packets)
-        length = 108 if pcapng else 16 + SNAPLEN
-        stamp = (6, length, 0, micros >> 32, micros & 0xFFFFFFFF) if pcapng else divmod(micros, 10**6)
-        header = (*stamp, SNAPLEN, chunk["size"])
-        rows = np.zeros((len(chunk), length), "u1")
+        out.write(struct.pack("<IHHiIII", 0xA1B2C3D4, 2, 4, 0, 0, snaplen, 1))
+    step = CHUNK_BYTES // (16 + snaplen)
+    for first in range(0, len(packets), step):
+        chunk = packets[first : first + step]
+        micros = START * 10**6 + (first + np.arange(len(chunk))) * seconds * 10**6 // len(packets)
+        captured = chunk["size"].clip(max=snaplen)
+        lengths = 32 + (captured + 3) // 4 * 4 if pcapng else 16 + captured
+        stamp = (6, lengths, 0, micros >> 32, micros & 0xFFFFFFFF) if pcapng else divmod(micros, 10**6)
+        header = (*stamp, captured, chunk["size"])
+        rows = np.zeros((len(chunk), lengths.max()), "u1")
         for index, values in enumerate(header):
             put(rows, 4 * index, "<u4", values)
         if pcapng:
-            put(rows, length - 4, "<u4", length)
+            rows.view("<u4")[np.arange(len(chunk)), lengths // 4 - 1] = lengths
         for six in (False, True):
             chosen = (chunk["src"] >= IPV6) == six
             rows[chosen, 4 * len(header) : 4 * len(header) + SNAPLEN] = frames(chunk[chosen], six)
-        out.write(rows.tobytes())
+        is_ragged = lengths.min() < rows.shape[1]
+        out.write((rows[np.arange(rows.shape[1]) < lengths[:, None]] if is_ragged else rows).tobytes())
 
 
 def address(host):
@@ -148,20 +181,26 @@ def answers(packets):
     }
 
 
-def write(path, workload, count=10_000_000, seed=1, skew=1.0):
-    """The capture (pcapng if its name says so), and its answers beside it in PATH.json."""
-    packets = {"backbone": backbone, "flood": flood}[workload](np.random.default_rng(seed), count, skew)
-    with path.open("wb") as out:
-        write_capture(out, packets, path.suffix == ".pcapng")
-    Path(f"{path}.json").write_text(json.dumps(answers(packets)))
+def write(path, workload, count=10_000_000, seed=1, skew=1.0, seconds=60, with_answers=True):
+    """The capture, in the format that its name says, and beside it in PATH.json its answers as one window."""
+    packets = WORKLOADS[workload](np.random.default_rng(seed), count, skew)
+    if with_answers:
+        Path(f"{path}.json").write_text(json.dumps(answers(packets)))
+    unfinished = path.with_name(f"{path.name}.part")  # so that an interrupted run leaves no short capture
+    with (zstandard.open if path.suffix == ".zst" else open)(unfinished, "wb") as out:
+        write_capture(
+            out, packets, ".pcapng" in path.suffixes, seconds, FULL_FRAME if workload == "bursts" else SNAPLEN
+        )
+    unfinished.replace(path)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("workload", choices=["backbone", "flood"])
+    parser.add_argument("workload", choices=WORKLOADS)
     parser.add_argument("path", type=Path)
-    parser.add_argument("--packets", type=int, default=10_000_000)
+    parser.add_argument("--packets", dest="count", type=int, default=10_000_000)
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--skew", type=float, default=1.0)
-    arguments = parser.parse_args()
-    write(arguments.path, arguments.workload, arguments.packets, arguments.seed, arguments.skew)
+    parser.add_argument("--seconds", type=int, default=60)
+    parser.add_argument("--no-answers", dest="with_answers", action="store_false")
+    write(**vars(parser.parse_args()))
