@@ -2,7 +2,8 @@
 
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import closing, contextmanager
 from dataclasses import replace
 from typing import TYPE_CHECKING, TypeVar
 
@@ -17,6 +18,8 @@ from sketchmon.config.window import SECOND_NS
 from sketchmon.decode.decoder import BATCH_SIZE, Decoder
 from sketchmon.flows.updates import FlowUpdates
 from sketchmon.metrics.metrics import Sample
+from sketchmon.monitors.feed import MAX_THREADS
+from sketchmon.threads import BATCHES_READ_AHEAD, TaskThread, read_ahead
 from sketchmon.windows.counts import PARTIAL, Counts, Quality
 from sketchmon.windows.rotation import Closed, Rotation
 from sketchmon.windows.window import Window
@@ -75,9 +78,9 @@ class FrameReader:
         """The updates of one block, which are the caller's to keep."""
         return FlowUpdates.of_packets(self.decoder.decode(self._filter(block)), self._sampling_rate)
 
-    def batches(self, blocks: Iterable[FrameBlock]) -> Iterator[FlowUpdates]:
-        """The updates of many blocks, in large batches. Each batch overwrites the last."""
-        for packets in self.decoder.batches(map(self._filter, blocks)):
+    def batches(self, blocks: Iterable[FrameBlock], buffers: int = 1) -> Iterator[FlowUpdates]:
+        """The updates of many blocks, in large batches. Each batch overwrites the one `buffers` before it."""
+        for packets in self.decoder.batches(map(self._filter, blocks), buffers):
             yield FlowUpdates.of_packets(packets, self._sampling_rate)
 
 
@@ -97,7 +100,12 @@ class Replay:
     """
 
     def __init__(
-        self, sources: Source | Iterable[Source], *, speed: float | None = None, flow_exports: bool = False
+        self,
+        sources: Source | Iterable[Source],
+        *,
+        speed: float | None = None,
+        flow_exports: bool = False,
+        threads: int = 1,
     ) -> None:
         """Making one looks at the start of each source, so that a wrong one is found before any is read.
 
@@ -108,23 +116,27 @@ class Replay:
                 pause lasts over 10 seconds.
             flow_exports: Count the traffic that the sFlow, NetFlow and IPFIX datagrams in the captures report, and not
                 the datagrams themselves.
+            threads: The most threads to work on, the caller's included. A second reads and decodes ahead, and up to two
+                more update the sketches of busy windows. The figures are the same with any number.
 
         Raises:
             CaptureError: A source is missing, or is not a capture.
-            ValueError: `speed` is not above 0.
+            ValueError: `speed` or `threads` is not above 0.
         """
         if speed is not None and not speed > 0:
             raise ValueError(f"the speed must be above 0, not {speed}")
+        if threads < 1:
+            raise ValueError(f"there must be at least 1 thread, not {threads}")
         self.stream = CaptureStream(sources)
         self.interrupted = False
         self.tap: Tap | None = None
-        self._speed = speed
+        self._speed, self._threads = speed, threads
         self.reads_flow_exports = flow_exports
         self._export_samples: Callable[[], Iterable[Sample]] = tuple
         self._exports: CapturedExports | None = None
         self._seems_to_be_exports: bool | None = None  # until the first frames have been seen
         self._reader: FrameReader | None = None
-        self._waiting: int | None = None  # the thread that is in a read or a pause
+        self._waiting: set[int] = set()  # the threads that are in a read or a pause
         self._clock: tuple[int, float] | None = None  # a packet time, and when it was due
 
     @property
@@ -170,7 +182,7 @@ class Replay:
         thread, it takes effect at the next read.
         """
         self.interrupted = True
-        if self._waiting == threading.get_ident():
+        if threading.get_ident() in self._waiting:
             raise _Interrupted
 
     def unless_interrupted(self, wait: Callable[[], T]) -> T | None:
@@ -180,26 +192,31 @@ class Replay:
         """
         try:
             try:
-                self._waiting = threading.get_ident()
+                self._waiting.add(threading.get_ident())
                 return None if self.interrupted else wait()
             finally:
-                self._waiting = None
+                self._waiting.discard(threading.get_ident())
         except _Interrupted:
-            self._waiting = None
+            self._waiting.discard(threading.get_ident())
             return None
 
     def closed(self, config: Config, rotation: Rotation) -> Iterator[Closed]:
         """Counts the captures in `rotation`, and yields each window and second that closes. `Agent.replay` calls it."""
-        if self.reads_flow_exports:
-            yield from self._closed_from_exports(config, rotation)
-            return
-        for updates in self.updates(config.capture, rotation.mark_partial):
-            yield from rotation.feed(updates)
-        yield from rotation.finish()
+        with self._sketch_threads(rotation):
+            if self.reads_flow_exports:
+                yield from self._closed_from_exports(config, rotation)
+                return
+            # The frames that are kept for alerts, and those of a paced replay, must be read in step with the windows.
+            reads_ahead = self._threads > 1 and not (self._speed or config.alerts.pcap.directory)
+            read = self._updates_read_ahead if reads_ahead else self.updates
+            with closing(read(config.capture, rotation.mark_partial)) as batches:
+                for updates in batches:
+                    yield from rotation.feed(updates)
+            yield from rotation.finish()
 
     def updates(
         self, settings: CaptureSettings, on_gap: Callable[[], None], batch_size: int = BATCH_SIZE
-    ) -> Iterator[FlowUpdates]:
+    ) -> Generator[FlowUpdates, None, None]:
         """Yields the captures' packets as batches of flow updates, each of which overwrites the last.
 
         Args:
@@ -211,6 +228,30 @@ class Replay:
             # A piece of an archive has a reader already, which knows the first fragments in its lead-in.
             self._reader = self._reader or FrameReader(settings, self.tap, batch_size)
             yield from self._reader.batches(self._blocks(on_gap))
+
+    def _updates_read_ahead(
+        self, settings: CaptureSettings, on_gap: Callable[[], None]
+    ) -> Generator[FlowUpdates, None, None]:
+        """As `updates`, with the reading and decoding on another thread."""
+
+        def batches(note_gap: Callable[[], None]) -> Generator[FlowUpdates, None, None]:
+            with self.stream:
+                self._reader = FrameReader(settings)
+                yield from self._reader.batches(self._blocks(note_gap), BATCHES_READ_AHEAD)
+
+        return read_ahead(batches, on_gap, lambda: self.interrupted)
+
+    @contextmanager
+    def _sketch_threads(self, rotation: Rotation) -> Iterator[None]:
+        count = min(self._threads - 2, MAX_THREADS)
+        rotation.threads = threads = [TaskThread[None]("sketchmon-sketches") for _ in range(count)]
+        try:
+            yield
+        finally:
+            if rotation.threads is threads:  # and not those of a later replay
+                rotation.threads = ()
+            for thread in threads:
+                thread.close()
 
     def _closed_from_exports(self, config: Config, rotation: Rotation) -> Iterator[Closed]:
         from sketchmon.flow_exports.captures import CapturedExports

@@ -1,6 +1,7 @@
 """`Decoder`, the Python side of the compiled decoding loops in `_frames.pyx`."""
 
 from collections.abc import Iterable, Iterator
+from itertools import cycle
 
 import msgspec
 import numpy as np
@@ -69,13 +70,14 @@ class Decoder:
         rows = writer.write(block, 0, 0)
         return _end_batch(writer, columns, rows, block.points.used() if block.points else None)
 
-    def batches(self, blocks: Iterable[FrameBlock]) -> Iterator[PacketColumns]:
-        """Decodes blocks into batches of `batch_size` rows, each of which overwrites the last.
+    def batches(self, blocks: Iterable[FrameBlock], buffers: int = 1) -> Iterator[PacketColumns]:
+        """Decodes blocks into batches of `batch_size` rows, each of which overwrites the one `buffers` before it.
 
         A batch is shorter at the end, and at a block that is marked `flush`.
         """
-        columns = PacketColumns.allocate(self._batch_size)
-        writer = ColumnWriter(columns, self._stream)
+        allocated = (PacketColumns.allocate(self._batch_size) for _ in range(buffers))
+        in_turn = cycle((columns, ColumnWriter(columns, self._stream)) for columns in allocated)
+        columns, writer = next(in_turn)
         filled, points = 0, GatheredPoints()
         for block in blocks:
             done, count = 0, len(block)
@@ -86,10 +88,10 @@ class Decoder:
                 filled += written
                 if filled == self._batch_size:
                     yield _end_batch(writer, columns, filled, points.take())
-                    filled = 0
+                    (columns, writer), filled = next(in_turn), 0
             if block.flush and filled:
                 yield _end_batch(writer, columns, filled, points.take())
-                filled = 0
+                (columns, writer), filled = next(in_turn), 0
         if filled:
             yield _end_batch(writer, columns, filled, points.take())
 

@@ -79,6 +79,7 @@ class FlowUpdates:
 
     def __getitem__(self, rows: slice | NDArray[Any]) -> Self:
         """Some of the updates: a view for a slice without a step, and a copy for row numbers or a mask."""
+        columns: list[NDArray[Any]]
         if isinstance(rows, slice) and rows.step is None:
             columns = [column[rows] for column in (self.keys, self.packets, self.bytes, self.times_ns, self.statuses)]
         else:
@@ -86,7 +87,7 @@ class FlowUpdates:
             numbers = np.flatnonzero(numbers) if numbers.dtype == bool else numbers
             columns = [self._raw_keys.take(numbers).view(FLOW_KEY)]
             columns += [column.take(numbers) for column in (self.packets, self.bytes, self.times_ns, self.statuses)]
-        keys, packets, octets, times_ns, statuses = map(np.ascontiguousarray, columns)
+        keys, packets, octets, times_ns, statuses = (np.ascontiguousarray(column) for column in columns)
         fragments = select_sparse(self.fragments, rows)
         points = select_points(self.points, rows)
         records = select_records(self.records, rows)

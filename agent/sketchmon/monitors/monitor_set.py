@@ -133,8 +133,11 @@ class MonitorSet:
     certified: "CertifiedMonitor | None" = None
     heavy_keys: "HeavyKeyMonitor | None" = None
 
-    def __init__(self, settings: SketchSettings, load: Loader | None = None) -> None:
-        """Empty monitors (or ConfigError), or those over the sketches that `load` gives (or SnapshotError)."""
+    def __init__(self, settings: SketchSettings, load: Loader | None = None, *, is_checked: bool = False) -> None:
+        """Empty monitors (or ConfigError), or those over the sketches that `load` gives (or SnapshotError).
+
+        `is_checked` says that monitors of the same sizes have been made before, so that their memory is within limits.
+        """
         self.settings = settings
         self.unanswered: dict[str, str] = {}  # answers that a merge or a reader had to leave out, with the reason
         self._by_name: dict[str, Monitor] = {}
@@ -150,7 +153,8 @@ class MonitorSet:
                     raise (UnusableMonitorError(name, cause) if load else ConfigError(cause)) from None
                 setattr(self, name, self._by_name[name])
         try:
-            self._check_memory()
+            if not is_checked:
+                self._check_memory()
         except ConfigError as error:
             raise (SnapshotError if load else ConfigError)(str(error)) from None
 

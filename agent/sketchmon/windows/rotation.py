@@ -1,6 +1,6 @@
 """Fills one window after another."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from itertools import chain
@@ -18,6 +18,7 @@ from sketchmon.monitors.feed import Feed
 from sketchmon.monitors.monitor_set import MonitorSet, SketchSettings
 from sketchmon.monitors.unanswered_conversations import UnansweredMonitor
 from sketchmon.summing.flow_sums import FlowCombiner
+from sketchmon.threads import TaskThread
 from sketchmon.windows.conversation_watch import ConversationSummary, ConversationWatch
 from sketchmon.windows.counts import PARTIAL, Counts, without_copies
 from sketchmon.windows.held_totals import HeldTotals
@@ -44,7 +45,9 @@ class Rotation:
     ) -> None:
         """`own_addresses` tell inbound from outbound while the settings have no `networks`."""
         self.totals = Counts()  # of all windows, the open one included
+        self.threads: Sequence[TaskThread[None]] = ()  # for the feeds of the windows that open from now on
         self._config = config
+        self._settings: SketchSettings | None = None  # those of `_config`, once a window has had them
         self._own_addresses = own_addresses
         self._site = Site.of(config, own_addresses)
         self._watch_log = WatchLog()
@@ -198,8 +201,11 @@ class Rotation:
         if self._feed is None:
             if (change := self._next_config) and start_ns >= change[1] and change[0] is not self._config:
                 self._config, self._site = change[0], Site.of(change[0], self._own_addresses)
-            settings = SketchSettings.of(self._config)
-            self._feed = Feed(MonitorSet(settings), self._flow_sums)
+                self._settings = None
+            is_checked = self._settings is not None
+            settings = self._settings or SketchSettings.of(self._config)
+            self._feed = Feed(MonitorSet(settings, is_checked=is_checked), self._flow_sums, self.threads)
+            self._settings = settings
             for monitor in self._feed.monitors:
                 monitor.begin(self._site, start_ns)
             half_open, tracker = settings.monitors.half_open, self._seconds.tracker

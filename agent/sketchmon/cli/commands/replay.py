@@ -21,7 +21,9 @@ from sketchmon.config.capture import parse_filter
 from sketchmon.errors import SnapshotError
 from sketchmon.replay import Replay
 from sketchmon.reports.capture_advice import CaptureAdvice
+from sketchmon.threads import usable_cores
 
+_THREADS = 4  # all that a replay can use; on fewer cores they keep each one busy
 _BUSY_PACKETS = 100_000  # closing a window of this many frees enough memory to be worth giving back to the system
 
 
@@ -58,6 +60,12 @@ _BUSY_PACKETS = 100_000  # closing a window of this many frees enough memory to 
     help="Read the captures with this many processes at once.  [default: 1]",
 )
 @click.option(
+    "--threads",
+    type=click.IntRange(1, 256),
+    metavar="N",
+    help="Use at most this many threads. The figures are the same with any.  [default: 4, or 1 on a single core]",
+)
+@click.option(
     "--scheduler",
     metavar="ADDRESS",
     help="Read on a Dask cluster, such as tcp://scheduler:8786. Its workers need the files at the same paths.",
@@ -78,6 +86,7 @@ def command(
     flow_exports: bool,
     send_alerts: bool,
     jobs: int | None,
+    threads: int | None,
     scheduler: str | None,
     **flags: object,
 ) -> None:
@@ -106,7 +115,9 @@ def command(
         alerts__send_in_replay=send_alerts or None,
         **flags,
     )
-    with _open_replay(files, config, speed, flow_exports, jobs or 1, scheduler) as replay, Agent(config) as agent:
+    threads = threads or (_THREADS if usable_cores() > 1 else 1)
+    opening = _open_replay(files, config, speed, flow_exports, jobs or 1, threads, scheduler)
+    with opening as replay, Agent(config) as agent:
         if agent.url:
             say(f"serving {agent.url}/metrics")
         progress = ProgressBar(replay.stream.total_bytes, lambda: replay.bytes_read)
@@ -143,7 +154,13 @@ def command(
 
 
 def _open_replay(
-    files: tuple[str, ...], config: Config, speed: float | None, flow_exports: bool, jobs: int, scheduler: str | None
+    files: tuple[str, ...],
+    config: Config,
+    speed: float | None,
+    flow_exports: bool,
+    jobs: int,
+    threads: int,
+    scheduler: str | None,
 ) -> AbstractContextManager[Replay]:
     if jobs > 1 or scheduler is not None:
         if speed is None and not flow_exports:
@@ -156,7 +173,7 @@ def _open_replay(
                 logging.getLogger(library).disabled = True
             return ParallelReplay(files, config, jobs=jobs, scheduler=scheduler, on_note=say)
         say(f"using one job: {'records need the templates before them' if flow_exports else '--speed sets the pace'}")
-    return nullcontext(Replay(files, speed=speed, flow_exports=flow_exports))
+    return nullcontext(Replay(files, speed=speed, flow_exports=flow_exports, threads=threads))
 
 
 @contextmanager
