@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from enum import IntEnum
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchmon.config.window import SECOND_NS
 from sketchmon.decode.columns import FLOW_KEY
+from sketchmon.flows._conversation_columns import columns_of
 from sketchmon.flows.addresses import AddressColumn
 
 RECENT_SECONDS = 3
@@ -62,6 +62,13 @@ FLAGLESS = 32  # it is known from flow records without TCP flags
 CONTINUED = 64  # it is a later flow record of a conversation that has an earlier row
 
 
+class CountChanges(NamedTuple):
+    """Conversations to count as unanswered, or to take back since their answer has come after all."""
+
+    addresses: NDArray[np.uint64]  # in each row the two words of the source, and the two of the destination
+    counts: NDArray[np.int64]  # how many conversations each row adds, or if negative takes back
+
+
 @dataclass(frozen=True)
 class Conversations:
     """A sample of conversations. Packets and sizes are those from the end that began, unless they are `replies`."""
@@ -82,34 +89,17 @@ class Conversations:
     sampling_rates: NDArray[np.float64]  # each was seen through one packet in so many
 
     @classmethod
-    def of_rows(cls, rows: NDArray[Any], second: int) -> "Conversations":
-        """Copies CONVERSATION rows, as they are at the end of this second."""
-        seconds = np.arange(second + 1 - RECENT_SECONDS, second + 1)
-        is_known = seconds <= (rows["seen_ns"] // SECOND_NS)[:, None]
-        packets = rows["packets"].astype(np.float64)
-        return cls(
-            keys=rows["key"].copy().view(FLOW_KEY),
-            hashes=rows["hash"].copy(),
-            weights=np.ldexp(1.0, rows["level"]),
-            kinds=rows["kind"].copy(),
-            states=rows["state"].copy(),
-            opened_ns=rows["opened_ns"].copy(),
-            lasted_ns=rows["seen_ns"] - rows["opened_ns"],
-            packets=packets,
-            sizes=rows["bytes"] / np.maximum(packets, 1),
-            replies=rows["replies"].astype(np.float64),
-            reply_sizes=rows["reply_bytes"] / np.maximum(rows["replies"], 1),
-            first_sizes=rows["first_bytes"].copy(),
-            recent=rows["by_second"][:, seconds & 3] * is_known,
-            sampling_rates=rows["sampling_rate"].astype(np.float64),
-        )
+    def of_rows(cls, rows: NDArray[Any], numbers: NDArray[np.intp], second: int) -> "Conversations":
+        """Copies the CONVERSATION rows with these numbers, as they are at the end of this second."""
+        words, *others = columns_of(rows.view(np.uint8), numbers, second)
+        return cls(words.reshape(-1).view(FLOW_KEY), *others)
 
     @classmethod
     def join(cls, parts: Sequence["Conversations"]) -> "Conversations":
         """The parts, end to end."""
         if len(parts) == 1:
             return parts[0]
-        parts = parts or [cls.of_rows(np.zeros(0, CONVERSATION), 0)]
+        parts = parts or [cls.of_rows(np.zeros(0, CONVERSATION), np.zeros(0, np.intp), 0)]
         keys, *others = (np.concatenate(columns) for columns in zip(*(part._columns for part in parts), strict=True))
         return cls(keys.view(FLOW_KEY), *others)
 

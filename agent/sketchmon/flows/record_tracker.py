@@ -18,10 +18,12 @@ from sketchmon.flows._record_pairs import SKEW_SECONDS, PairTable
 from sketchmon.flows.conversations import (
     ANSWERED,
     CONTINUED,
+    CONVERSATION,
     FLAGLESS,
     RECENT_SECONDS,
     WENT_ON,
     Conversations,
+    CountChanges,
     Kind,
     taken,
 )
@@ -81,6 +83,7 @@ class RecordTracker:
         self.memory_bytes = self._memory.nbytes + slots.nbytes
         self.table = PairTable(self._memory.view(np.uint8), slots, self._skews, seed)
         self.judged = 0  # rows at the front that `judge` has given
+        self._reported = 0  # of those, the ones that `count_changes` has been through
         self._levels = np.zeros(len(RecordGroup), np.uint8)
         self._patience_ns = LEAST_PATIENCE_S * SECOND_NS
         self._swept_ns = 0
@@ -138,31 +141,42 @@ class RecordTracker:
                 doubtful += np.count_nonzero(waiting["kind"] == Kind.UDP.value)
         return bool(doubtful >= _MANY_WAITING)
 
-    def judge(self, until_ns: int) -> Conversations:
+    def judge(self, until_ns: int) -> NDArray[Any]:
         """Returns the conversations whose first record arrived before a time, and that it has not returned before.
 
-        Their `opened_ns` is the time of that arrival, so that they are in order whatever the exporters' clocks say.
+        They are CONVERSATION rows with what the vote and the count of probes read. Their `opened_ns` is the time of
+        that arrival, so that they are in order whatever the exporters' clocks say.
         """
         waiting = self.rows[self.judged :]
         rows = waiting[: np.searchsorted(waiting["arrived_ns"], until_ns)]
         self.judged += len(rows)
         is_first = rows["state"] & CONTINUED == 0
         rows["counted"] = is_first & (rows["state"] & ANSWERED == 0)
-        return conversations_of(taken(rows, np.flatnonzero(is_first)))
+        firsts = taken(rows, np.flatnonzero(is_first))
+        judged = np.zeros(len(firsts), CONVERSATION)
+        for name in ("key", "packets", "bytes", "sampling_rate", "level", "kind", "state"):
+            judged[name] = firsts[name]
+        judged["opened_ns"] = firsts["arrived_ns"]
+        return judged
 
-    def answered_late(self) -> Conversations:
-        """Returns, once each, the conversations that `judge` gave as unanswered and that have been answered since."""
+    def count_changes(self) -> Iterator[CountChanges]:
+        """Yields, once each, the conversations that `judge` found unanswered, and then those answered since."""
         rows = self.rows[: self.judged]
-        numbers = np.flatnonzero(rows["counted"] & (rows["state"] & ANSWERED != 0))
-        rows["counted"][numbers] = False
-        return conversations_of(taken(rows, numbers))
+        unanswered = self._reported + np.flatnonzero(rows["counted"][self._reported :])
+        answered = np.flatnonzero(rows["counted"] & (rows["state"] & ANSWERED != 0))
+        rows["counted"][answered], self._reported = False, self.judged
+        for numbers, sign in ((unanswered, 1), (answered, -1)):
+            # In a sample of the packets, hardly any answer is seen.
+            if len(numbers := numbers[rows["sampling_rate"][numbers] <= 1]):
+                words = rows["key"][numbers].view(np.uint64).reshape(len(numbers), -1)
+                yield CountChanges(words[:, :4], sign * (1 << rows["level"][numbers].astype(np.int64)))
 
     def needs_sweep(self, now_ns: int) -> bool:
         """Whether it is time to call `sweep`. That is more often while the table samples, so that it can stop."""
         return now_ns - self._swept_ns >= (CROWDED_MEMORY_NS if self._levels.any() else MEMORY_NS // 2)
 
     def sweep(self, now_ns: int) -> None:
-        """Makes room: forgets old rows, and adjusts the sampling to the load. Call `answered_late` first."""
+        """Makes room: forgets old rows, and adjusts the sampling to the load. Call `count_changes` first."""
         rows, room = self.rows, len(self._memory) * 2 // 3
         # The next record of a long flow comes after as long again, and so do those of the flows beside it.
         durations_ns = np.minimum(rows["end_ns"] - rows["start_ns"], 15 * MEMORY_NS)
@@ -172,7 +186,7 @@ class RecordTracker:
         if self._levels.any() or np.count_nonzero(kept) > room:
             kept = idle_ns < CROWDED_MEMORY_NS
             self._choose_levels(rows, kept, room)
-        self.judged = int(np.count_nonzero(kept[: self.judged]))
+        self.judged = self._reported = int(np.count_nonzero(kept[: self.judged]))
         self.table.keep(kept.view(np.uint8))
         self._swept_ns = now_ns
 
@@ -188,34 +202,27 @@ class RecordTracker:
         self.table.set_levels(wanted)
 
 
-def conversations_of(rows: NDArray[Any], second: int | None = None) -> Conversations:
-    """Turns PAIR rows into conversations.
-
-    With a `second` of the past, they have their true opening times, and `recent` has their packets in the seconds up to
-    that one. Without it, each opens when its record arrived, and `recent` is zero.
-    """
+def conversations_of(rows: NDArray[Any], second: int) -> Conversations:
+    """Turns PAIR rows into conversations, whose `recent` has their packets in the seconds up to one of the past."""
     keys, packets = rows["key"].copy().view(FLOW_KEY), rows["packets"].astype(np.float64)
     keys["tcp_flags"][(rows["kind"] == Kind.SYN) & (rows["state"] & WENT_ON != 0)] = _SYN  # of its first packet
     sizes = rows["bytes"] / np.maximum(packets, 1)
-    recent = np.zeros((len(rows), RECENT_SECONDS), np.float32)
-    if second is not None:
-        edges_ns = np.arange(second + 1 - RECENT_SECONDS, second + 2) * SECOND_NS
-        durations = (rows["end_ns"] - rows["start_ns"]) / SECOND_NS
-        shares = share_before((edges_ns - rows["start_ns"][:, None]) / SECOND_NS, durations[:, None])
-        recent[:] = np.diff(shares) * packets[:, None]
+    edges_ns = np.arange(second + 1 - RECENT_SECONDS, second + 2) * SECOND_NS
+    durations = (rows["end_ns"] - rows["start_ns"]) / SECOND_NS
+    shares = share_before((edges_ns - rows["start_ns"][:, None]) / SECOND_NS, durations[:, None])
     return Conversations(
         keys=keys,
         hashes=rows["hash"].copy(),
         weights=np.ldexp(1.0, rows["level"]),
         kinds=rows["kind"].copy(),
         states=rows["state"].copy(),
-        opened_ns=rows["arrived_ns" if second is None else "opened_ns"].copy(),
+        opened_ns=rows["opened_ns"].copy(),
         lasted_ns=rows["end_ns"] - rows["opened_ns"],
         packets=packets,
         sizes=sizes,
         replies=rows["replies"].astype(np.float64),
         reply_sizes=rows["reply_bytes"] / np.maximum(rows["replies"], 1),
         first_sizes=sizes.astype(np.float32),
-        recent=recent,
+        recent=(np.diff(shares) * packets[:, None]).astype(np.float32),
         sampling_rates=rows["sampling_rate"].astype(np.float64),
     )

@@ -1,13 +1,14 @@
 """Signed counts for each address, from a sample of connections or conversations."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sketchmon.flows.dimensions import DST_IP, SRC_IP
 from sketchmon.flows.updates import FlowUpdates
 from sketchmon.monitors.monitor import EXACT_KEYS
 from sketchmon.monitors.sizing import heavy_sketch
 from sketchmon.monitors.sketch_store import SketchStore
-from streamsketch import KeyFigure
+from streamsketch import KeyFigure, Weights
 from streamsketch.core.intervals import SELECTED_DEVIATIONS, population_bounds
 from streamsketch.frequency.misra_gries import HeavyKeys
 from streamsketch.frequency.weight_table import WeightTable
@@ -29,10 +30,19 @@ class SampledCounts:
     def add(self, changes: FlowUpdates) -> None:
         """The `packets` of each row say how many connections it adds or takes back."""
         if len(changes):
-            self._strides.update(*np.unique(abs(changes.packets), return_counts=True))
-            weights = np.maximum(changes.packets, 0), np.maximum(-changes.packets, 0)
-            for name, sketch in self._sketches.items():
-                sketch.update(changes.project(SIDES[name]).keys, weights)
+            self.add_addresses(changes.words, changes.packets)
+
+    def add_addresses(self, addresses: NDArray[np.uint64], counts: NDArray[np.int64]) -> None:
+        """As `add`, for at least one row. Each begins with the words of its source and destination, as a flow's does."""
+        least, most = int(counts.min()), int(counts.max())
+        if least == most:
+            self._strides.update(np.array([abs(most)]), np.array([len(counts)]))
+        else:
+            self._strides.update(*np.unique(abs(counts), return_counts=True))
+        added = np.maximum(counts, 0)
+        weights = Weights(added), Weights(added - counts)
+        for name, sketch in self._sketches.items():
+            sketch.update(SIDES[name].keys(addresses), weights)
 
     def mark_unseen(self) -> None:
         """Some traffic could not be followed. This is kept as the stride 0, so that merges and snapshots have it."""

@@ -7,16 +7,16 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from sketchmon.config.monitors import UnansweredSettings
-from sketchmon.flows.conversations import Conversations
+from sketchmon.flows.conversations import CountChanges
 from sketchmon.flows.directions import Directions
-from sketchmon.flows.updates import FlowUpdates
+from sketchmon.monitors._scan_counts import stored_rows
 from sketchmon.monitors.flood_counts import FLOOD_KEY_BYTES, FloodCount, FloodKey
 from sketchmon.monitors.monitor import EXACT_KEYS, Json, Monitor, ReportScope, figures_json, watched
 from sketchmon.monitors.monitor_set import MonitorSet
 from sketchmon.monitors.readings import Reading, Watched, keyed_readings
 from sketchmon.monitors.report_fields import ReportField, gauge
 from sketchmon.monitors.sampled_counts import SIDES, SampledCounts
-from sketchmon.monitors.scan_counts import SCAN_KEY, SCAN_KEY_TYPE, ScanCounts, Scope
+from sketchmon.monitors.scan_counts import SCAN_KEY, SCAN_KEY_TYPE, ScanCounts
 from sketchmon.monitors.sketch_store import SketchStore
 from streamsketch import KeyBatch, KeyFigure, MisraGries
 from streamsketch.frequency.weight_table import WeightTable
@@ -74,12 +74,10 @@ class UnansweredMonitor(Monitor):
         """Whether this window has the sums behind the flood and scan rules."""
         return self._floods is not None
 
-    def add(self, conversations: Conversations, sign: int) -> None:
-        """Counts conversations as unanswered if `sign` is 1, and takes them back if it is -1."""
-        if self._counts and len(conversations):
-            counts = sign * conversations.weights.astype(np.int64)
-            statuses = np.zeros(len(counts), np.uint8)
-            self._counts.add(FlowUpdates(conversations.keys, counts, counts, conversations.opened_ns, statuses))
+    def add(self, changes: CountChanges) -> None:
+        """Counts conversations as unanswered, or takes them back."""
+        if self._counts:
+            self._counts.add_addresses(changes.addresses, changes.counts)
 
     def add_directions(self, directions: Directions) -> None:
         """Records whether the sensor saw "both" directions or "one". "unknown" is not recorded."""
@@ -99,15 +97,11 @@ class UnansweredMonitor(Monitor):
 
         Failures are counted by their lower bound, since the sketch has no room for a variance.
         """
-        if self._scans is None:
-            return
-        failed = _whole(counts.least_failed)
-        seen = counts.keys.copy().view(SCAN_KEY)[:, 0]
-        by_source = (seen["scope"] == Scope.SERVICES) & (failed > 0)
-        seen["target"], seen["protocol"], seen["sensor"] = bytes(16), 0, sensor
-        self._scans.update(KeyBatch(counts.keys, SCAN_KEY_TYPE), (failed, _whole(counts.answered)))
-        words = seen.view(np.uint64).reshape(counts.keys.shape)[by_source]
-        self._scans.update(KeyBatch(words, SCAN_KEY_TYPE), (failed[by_source], 0 * failed[by_source]))
+        if self._scans is not None:
+            words, failed, answered = stored_rows(
+                counts.keys, _whole(counts.least_failed), _whole(counts.answered), sensor
+            )
+            self._scans.update(KeyBatch(words, SCAN_KEY_TYPE), (failed, answered))
 
     def flood_counts(self) -> list[FloodCount]:
         """The key, bytes and packets of each suspected flood in the window, by their lower bounds."""
@@ -154,4 +148,4 @@ class UnansweredMonitor(Monitor):
 
 
 def _whole(weights: ArrayLike) -> NDArray[np.int64]:
-    return np.rint(weights).clip(0, 2**48).astype(np.int64)
+    return np.minimum(np.maximum(np.rint(weights), 0), 2**48).astype(np.int64)

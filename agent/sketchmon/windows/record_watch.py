@@ -56,8 +56,8 @@ class RecordWatch:
         """Whether coming seconds have work to do, even if no record arrives."""
         return self.tracker.is_waiting or self._pressure > 0
 
-    def judge(self, second: int, *, is_last: bool) -> Conversations | None:
-        """Returns the conversations that have waited long enough for their other direction by the end of a second.
+    def judge(self, second: int, *, is_last: bool) -> NDArray[Any] | None:
+        """Returns the CONVERSATION rows that have waited long enough for their other direction by the end of a second.
 
         It returns None if there are none. With `is_last`, no more records will come, so all have waited long enough.
         """
@@ -71,7 +71,7 @@ class RecordWatch:
         self.vote.add(judged)
         return judged
 
-    def view(self, second: int, sees_both: bool) -> SensorView:
+    def _view(self, second: int, sees_both: bool) -> SensorView:
         """What the flood rules need to know of the sensor, in order to judge this second of the past."""
         new_ns = (second + 1 - RECENT_SECONDS) * SECOND_NS
         return SensorView(sees_both, self._started_ns, new_ns, second * SECOND_NS, of_records=True)
@@ -99,7 +99,7 @@ class RecordWatch:
             if victims:
                 sides = sample.sources, sample.destinations
                 sample = sample[np.any([side.within(victim) for victim in victims for side in sides], axis=0)]
-            suspects = SuspectFinder().find(sample, least, self.view(second + 1, sees_both))
+            suspects = SuspectFinder().find(sample, least, self._view(second + 1, sees_both))
             return [suspect for suspect in suspects if unanswered.adds_to(suspect)]
 
         found: dict[Prefix, list[Suspect]] = {}
