@@ -104,7 +104,7 @@ class ConversationTracker:
         # A reset answers a SYN or an ACK, and must not seem to begin a conversation when that one was not sampled.
         opening[Kind.RST] = opening[[Kind.RST, Kind.SYN, Kind.ACK]].max()
         self.table.set_levels(opening)
-        return self._levels[_CLASS_OF_KIND]
+        return self._levels.take(_CLASS_OF_KIND)
 
     def _thinned(
         self, numbers: NDArray[np.intp], packets: NDArray[np.float64], most: int

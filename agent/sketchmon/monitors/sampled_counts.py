@@ -33,7 +33,7 @@ class SampledCounts:
             self.add_addresses(changes.words, changes.packets)
 
     def add_addresses(self, addresses: NDArray[np.uint64], counts: NDArray[np.int64]) -> None:
-        """As `add`, for at least one row. Each begins with the words of its source and destination, as a flow's does."""
+        """As `add`, for at least one row. Each begins as a flow key does, with its source and its destination."""
         least, most = int(counts.min()), int(counts.max())
         if least == most:
             self._strides.update(np.array([abs(most)]), np.array([len(counts)]))
