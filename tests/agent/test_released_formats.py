@@ -51,7 +51,7 @@ def test_it_gives_the_figures_that_it_gave_when_it_was_written(path, monkeypatch
     # Release 0.1.0 took a heavy key's lower bound for its value, and ranked the keys by that.
     monkeypatch.setattr(HeavyKeys, "estimates", lambda heavy: heavy.lower)
     # Nor did its upper bound on entropy allow for light keys that share a bucket with a heavy one.
-    monkeypatch.setattr("streamsketch.information.estimator._expected_squares", lambda *_: 0.0)
+    monkeypatch.setattr("streamsketch.information.estimator.expected_squares", lambda *_: 0.0)
     assert_holds(read_snapshot(path).report(3), json.loads(path.with_suffix(".json").read_text()))
 
 

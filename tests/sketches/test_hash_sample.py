@@ -7,7 +7,7 @@ import pytest
 
 from streamsketch import KeyBatch, SpreaderSketch
 from streamsketch.core.hash_sample import ALL_HASHES, HashSample
-from streamsketch.core.keys import KeyType, places_among
+from streamsketch.core.keys import KeyType
 
 PREFIX = bytes(10) + b"\xff\xff"
 
@@ -59,11 +59,12 @@ class TestAgainstADictionary:
                 sample.compact()
         exact = dict(zip(keys.hashes(0)[weights > 0].tolist(), keys.words[weights > 0].tolist(), strict=True))
         assert sample.limit == limit_for(exact, capacity)
-        stored = np.concatenate([*sample.all_keys()])
+        stored = sample.keys(np.arange(len(sample)))
         found = sorted(zip(sample.hashes.tolist(), stored.tolist(), strict=True))
         assert found == sorted(item for item in exact.items() if item[0] <= sample.limit)
         places = np.arange(len(sample))[::-1]
         assert np.array_equal(sample.keys(places, slice(2, 4)), stored[places, 2:])
+        assert np.array_equal(sample.key_hashes(slice(2, 4), 5), KeyBatch(stored[:, 2:], keys.type).hashes(5))
         assert np.array_equal(sample.candidates(keys.hashes(0)), np.flatnonzero(keys.hashes(0) <= sample.limit))
 
 
@@ -85,15 +86,13 @@ def test_a_sample_that_is_adopted_counts_as_updates_do_and_is_left_alone():
     assert np.array_equal(sample.hashes, before)
 
 
-@pytest.mark.parametrize("count", [0, 100, 20_000])
-@pytest.mark.parametrize("low_bits", [2, 16])
-def test_hashes_are_found_among_sorted_ones_that_share_their_low_bits(count, low_bits):
-    rng = np.random.default_rng(2)
-    values = rng.integers(0, 2**48, 3000, np.uint64) << 16 | rng.integers(0, 2**low_bits, 3000, np.uint64)
-    hashes, ordered = rng.choice(values, count), np.sort(values)[500:2500:2]
-    rows, places = places_among(hashes, ordered)
-    assert np.array_equal(rows, np.flatnonzero(np.isin(hashes, ordered)))
-    assert np.array_equal(ordered[places], hashes[rows])
+@pytest.mark.parametrize("distinct", [50, 100, 101, 160, 1000, 20_000])
+def test_a_first_batch_full_of_repeats_gets_the_limit_of_its_distinct_hashes(distinct):
+    hashes = KeyBatch.of(np.arange(20_000) % distinct).hashes(0)
+    sample = HashSample(100, (2, 3))
+    sample.add(hashes)
+    assert sample.limit == limit_for(set(hashes.tolist()), 100)
+    assert sorted(sample.hashes.tolist()) == sorted(set(hashes[hashes <= sample.limit].tolist()))
 
 
 @pytest.mark.parametrize("capacity", [1, 7, 50, 400])

@@ -2,10 +2,10 @@
 
 cimport cython
 from libc.stdint cimport int64_t, uint32_t, uint64_t
-from libc.string cimport memset
+from libc.string cimport memcpy, memset
 
 from streamsketch.core._cache cimport warm
-from streamsketch.core._hashing cimport multiply_fold, multiply_high, prefetch, trailing_zeros
+from streamsketch.core._hashing cimport leading_zeros, multiply_fold, multiply_high, prefetch, trailing_zeros
 from streamsketch.core._vectors cimport match_eight, select_at_most
 
 import os
@@ -18,6 +18,7 @@ cdef enum:
     CHUNK = 2048
     SHORT_CHUNK = 256
     GROUP = 8  # slots that are searched at once
+    HEAP_BYTES = 512 << 10  # a smaller array comes from the heap, whose pages need no faults to come into use
 
 
 cdef struct Place:
@@ -112,6 +113,11 @@ cdef inline Py_ssize_t keep_rows(uint64_t* rows, Py_ssize_t count, Py_ssize_t st
     return kept
 
 
+cdef uncleared(tuple shape, object dtype, Py_ssize_t size, bint dense):
+    """An array of `size` bytes, whose contents may be anything."""
+    return np.empty(shape, dtype) if size < HEAP_BYTES else table(shape, dtype, dense=dense)
+
+
 @cython.final
 cdef class SampleTable:
     """Rows of (hash, payload...) in order of arrival, behind groups of 32-bit tags.
@@ -120,49 +126,110 @@ cdef class SampleTable:
     never visited again: a hash whose group has its tag is taken to be there, which is wrong once in a billion. Such
     hashes must have all their 64 bits.
 
-    With a `prefix` of 12 bytes, a key of 32 whose halves both start with it goes to `short_rows`, as what is left.
+    With a `prefix` of 12 bytes, a key of 32 whose halves both start with it goes to `short_cells`, as what is left.
+    A new table has no room, and so costs nothing, until `resize`.
     """
 
-    cdef readonly object rows, short_rows
-    cdef readonly Py_ssize_t size, short_size  # the first includes the second
+    cdef readonly Py_ssize_t size, room
     cdef readonly uint64_t limit
-    cdef bint holds_keys
-    cdef uint64_t[:, ::1] cells, short_cells
+    cdef Py_ssize_t short_size  # which `size` includes
+    cdef Py_ssize_t stride  # the words of a row of `cells`
+    cdef bint holds_keys, shortens
+    cdef object rows, short_rows, slots  # own the memory of the pointers
+    cdef uint64_t* cells
+    cdef uint64_t* short_cells
+    cdef uint32_t* row_numbers  # of each slot, unless the table holds keys
     cdef uint64_t prefix[2]
-    cdef uint32_t[::1] tags, row_numbers
     cdef Index index
 
-    def __cinit__(self, Py_ssize_t capacity, Py_ssize_t payload_words, bint holds_keys, bytes prefix not None,
-                  uint64_t limit):
-        if not 1 <= capacity < 1 << 30 or payload_words < 0 or (payload_words > 1 and not holds_keys):
-            raise ValueError("impossible table size")
-        if prefix and (len(prefix), payload_words) != (12, 4):
+    def __cinit__(self, Py_ssize_t payload_words, bint holds_keys, bytes prefix not None, uint64_t limit):
+        if prefix and len(prefix) != 12:
             raise ValueError("the prefix does not fit the keys")
-        self.short_cells = self.short_rows = table((capacity if prefix else 0, 2), np.uint64)
-        self.prefix[0], self.prefix[1] = int.from_bytes(prefix[:8], "little"), int.from_bytes(prefix[8:], "little")
-        self.cells = self.rows = table((capacity, 1 + payload_words), np.uint64)
-        self.holds_keys, self.limit = holds_keys, limit
+        if prefix:
+            self.prefix[0], self.prefix[1] = int.from_bytes(prefix[:8], "little"), int.from_bytes(prefix[8:], "little")
+        self.holds_keys, self.shortens, self.limit = holds_keys, len(prefix) > 0, limit
+        self.resize(0, payload_words)
+
+    def resize(self, Py_ssize_t room, Py_ssize_t payload_words):
+        """Make room for more rows, or longer keys."""
+        cdef Py_ssize_t row, stride = 1 + payload_words
+        if not self.room <= room < 1 << 30 or not max(self.stride, 1) <= stride <= (1024 if self.holds_keys else 2):
+            raise ValueError("impossible table size")
+        if self.shortens and payload_words != 4:
+            raise ValueError("the prefix does not fit the keys")
+        cdef uint64_t[:, ::1] cells, short_cells
+        if room:
+            cells = rows = uncleared((room, stride), np.uint64, 8 * room * stride, False)
+            if self.shortens:
+                short_cells = short_rows = uncleared((room, 2), np.uint64, 16 * room, False)
+                if self.short_size:
+                    memcpy(&short_cells[0, 0], self.short_cells, 16 * self.short_size)
+                self.short_rows, self.short_cells = short_rows, &short_cells[0, 0]
+            for row in range(self.size - self.short_size):
+                memset(&cells[row, 0], 0, 8 * stride)
+                memcpy(&cells[row, 0], self.cells + row * self.stride, 8 * self.stride)
+            self.rows, self.cells = rows, &cells[0, 0]
+        self.room, self.stride = room, stride
         self.drop_index()
 
     def drop_index(self):
         """Free what only adding needs."""
-        self.tags = self.row_numbers = None
-        self.index.tags = NULL
+        self.slots, self.index.tags, self.row_numbers = None, NULL, NULL
 
     cdef make_index(self):
-        slots = max(1 << (2 * int(self.cells.shape[0]) - 1).bit_length(), GROUP)
-        self.tags = table((slots,), np.uint32, dense=True)
-        self.row_numbers = table((0 if self.holds_keys else slots,), np.uint32, dense=True)
-        self.index = Index(&self.tags[0], slots - 1, int.from_bytes(os.urandom(8), "little"), self.holds_keys)
+        cdef Py_ssize_t count = max(1ULL << (64 - leading_zeros(2 * self.room - 1)), <uint64_t>GROUP)
+        cdef Py_ssize_t length = count * (1 if self.holds_keys else 2) + GROUP
+        cdef uint32_t[::1] slots = uncleared((length,), np.uint32, 4 * length, True)
+        cdef uint32_t* tags = &slots[-(<size_t>&slots[0] // 4) % GROUP]  # so that no group straddles two cache lines
+        self.index = Index(tags, count - 1, int.from_bytes(os.urandom(8), "little"), self.holds_keys)
+        self.slots, self.row_numbers = slots, NULL if self.holds_keys else tags + count
         with nogil:
             self.index_rows()
 
+    def column(self, Py_ssize_t word):
+        """A copy of the hashes (0), or of the weights (1)."""
+        cdef Py_ssize_t row, others = self.size - self.short_size
+        if not 0 <= word < (1 if self.holds_keys else self.stride):
+            raise ValueError("the table has no such column")
+        column = np.empty(self.size, np.uint64)
+        cdef uint64_t[::1] out = column
+        cdef Py_ssize_t stride = self.stride
+        for row in range(others):
+            out[row] = self.cells[row * stride + word]
+        for row in range(self.short_size):
+            out[others + row] = self.short_cells[2 * row]
+        return column
+
+    def keys(self, const Py_ssize_t[::1] places, Py_ssize_t first, Py_ssize_t end):
+        """The words from `first` to `end` of the keys at some places of `column`."""
+        cdef Py_ssize_t i, word, others = self.size - self.short_size
+        if not self.holds_keys or not 0 <= first <= end < self.stride:
+            raise ValueError("the table has no such words")
+        keys = np.empty((places.shape[0], end - first), np.uint64)
+        cdef uint64_t[:, ::1] out = keys
+        cdef uint64_t lengthened[4]
+        cdef uint64_t rest
+        cdef const uint64_t* key
+        lengthened[0] = lengthened[2] = self.prefix[0]
+        with nogil:
+            for i in range(places.shape[0]):
+                if not 0 <= places[i] < self.size:
+                    raise ValueError("a place is outside the table")
+                if places[i] < others:
+                    key = self.cells + places[i] * self.stride + 1
+                else:
+                    rest, key = self.short_cells[2 * (places[i] - others) + 1], lengthened
+                    lengthened[1], lengthened[3] = self.prefix[1] | rest << 32, self.prefix[1] | rest >> 32 << 32
+                for word in range(first, end):
+                    out[i, word - first] = key[word]
+        return keys
+
     cdef void index_rows(self) noexcept nogil:
-        """Into an empty index. Forgets those above the limit."""
-        cdef uint32_t* row_numbers = NULL if self.holds_keys else &self.row_numbers[0]
+        """Anew. Forgets those above the limit."""
         cdef Py_ssize_t others = self.size - self.short_size
-        others = keep_rows(&self.cells[0, 0], others, self.cells.shape[1], self.limit, self.index, row_numbers)
-        self.short_size = keep_rows(&self.short_cells[0, 0], self.short_size, 2, self.limit, self.index, NULL)
+        memset(self.index.tags, 0, 4 * (<size_t>self.index.last_slot + 1))
+        others = keep_rows(self.cells, others, self.stride, self.limit, self.index, self.row_numbers)
+        self.short_size = keep_rows(self.short_cells, self.short_size, 2, self.limit, self.index, NULL)
         self.size = others + self.short_size
 
     def candidates(self, const uint64_t[::1] hashes, uint64_t mask):
@@ -186,12 +253,12 @@ cdef class SampleTable:
         cdef bint weighted = weights is not None
         if start < 0 or (weighted and weights.shape[0] != count) or self.holds_keys == (keys is None):
             raise ValueError("the hashes and their payload do not match")
-        if start >= count:
-            return count
+        if start >= count or not self.room:
+            return min(start, count)
         cdef Keys given
         if self.holds_keys:
             given = Keys(<const char*>&keys[0, 0], keys.strides[0], keys.shape[1])
-            if keys.shape[0] != count or given.width >= self.cells.shape[1]:
+            if keys.shape[0] != count or given.width >= self.stride:
                 raise ValueError("the keys do not fit the table")
             if given.width > 1 and keys.strides[1] != 8:
                 raise ValueError("the words of a key must be adjacent")
@@ -203,10 +270,10 @@ cdef class SampleTable:
         cdef const uint64_t* chunk
         with nogil:
             visits = multiply_high(count - start, self.limit)
-            warm(index.tags, 4 * self.tags.shape[0], visits)
+            warm(index.tags, 4 * (<size_t>index.last_slot + 1), visits)
             if not self.holds_keys:
-                warm(&self.row_numbers[0], 4 * self.row_numbers.shape[0], visits)
-                warm(&self.cells[0, 0], 8 * self.cells.shape[1] * self.size, visits)
+                warm(self.row_numbers, 4 * (<size_t>index.last_slot + 1), visits)
+                warm(self.cells, 8 * self.stride * self.size, visits)
             while start < count:
                 length, chunk = min(<Py_ssize_t>CHUNK, count - start), &hashes[start]
                 found = select_at_most(chunk, length, self.limit | ~mask, chosen)
@@ -232,7 +299,7 @@ cdef class SampleTable:
         """Returns how many were taken."""
         cdef uint32_t new[CHUNK]
         cdef Index index = self.index
-        cdef Py_ssize_t done = 0, added = 0, room = self.cells.shape[0] - self.size
+        cdef Py_ssize_t done = 0, added = 0, room = self.room - self.size
         while done < count and added < room:
             new[added] = chosen[done]
             added += claim_tag(index, places[done])
@@ -244,11 +311,11 @@ cdef class SampleTable:
 
     cdef inline void append(self, const uint64_t* hashes, uint64_t mask, Keys keys, const uint32_t* new,
                             Py_ssize_t count) noexcept nogil:
-        cdef Py_ssize_t j, word, short_size = self.short_size, stride = self.cells.shape[1]
-        cdef bint shortens = self.short_cells.shape[0] > 0 and keys.width == 4
+        cdef Py_ssize_t j, word, short_size = self.short_size, stride = self.stride
+        cdef bint shortens = self.shortens and keys.width == 4
         cdef uint64_t high = self.prefix[0], low = self.prefix[1]
-        cdef uint64_t* short_rows = &self.short_cells[0, 0]
-        cdef uint64_t* row = &self.cells[0, 0] + (self.size - short_size) * stride
+        cdef uint64_t* short_rows = self.short_cells
+        cdef uint64_t* row = self.cells + (self.size - short_size) * stride
         cdef const uint64_t* key
         for j in range(count):
             prefetch(keys.rows + new[j] * keys.stride)
@@ -276,15 +343,15 @@ cdef class SampleTable:
     cdef inline Py_ssize_t add_weights(self, const uint64_t* hashes, uint64_t mask, const int64_t* weights,
                                        const uint32_t* chosen, const Place* places, Py_ssize_t count) noexcept nogil:
         """Returns how many were taken."""
-        cdef Py_ssize_t j, stride = self.cells.shape[1]
+        cdef Py_ssize_t j, stride = self.stride
         cdef uint64_t* row
         for j in range(count):
             row = self.find(hashes[chosen[j]] & mask, places[j])
             if row == NULL:
-                if self.size == self.cells.shape[0]:
+                if self.size == self.room:
                     return j
                 self.row_numbers[claim_slot(self.index, places[j])] = <uint32_t>self.size
-                row = &self.cells[self.size, 0]
+                row = self.cells + self.size * stride
                 row[stride - 1] = 0
                 row[0] = hashes[chosen[j]] & mask
                 self.size += 1
@@ -298,7 +365,7 @@ cdef class SampleTable:
         while True:
             same = match_eight(self.index.tags + place.slot, place.tag)
             while same:
-                row = &self.cells[self.row_numbers[place.slot + trailing_zeros(same)], 0]
+                row = self.cells + self.row_numbers[place.slot + trailing_zeros(same)] * self.stride
                 if row[0] == key_hash:
                     return row
                 same &= same - 1
@@ -310,9 +377,9 @@ cdef class SampleTable:
         """Forget the hashes above `limit`."""
         if limit >= self.limit:
             return
-        if self.index.tags == NULL:
-            self.make_index()
         self.limit = limit
-        with nogil:
-            memset(self.index.tags, 0, 4 * (<size_t>self.index.last_slot + 1))
-            self.index_rows()
+        if self.index.tags != NULL:
+            with nogil:
+                self.index_rows()
+        elif self.size:
+            self.make_index()

@@ -1,15 +1,17 @@
-from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from streamsketch.core._hash_sample import SampleTable
+from streamsketch.core._hashing import hash_words
 from streamsketch.core.codec import State, StateReader
 
 ALL_HASHES = 2**64 - 1
 MAX_SAMPLE_SIZE = 2**28
 _KEYS_AT_ONCE = 8192
 _FIRST_ROOM, _GROWTH = 256, 32  # so that a short stream does not pay for clearing the whole table
+_SURELY_OVER = 1.03  # times the capacity: so many hashes are expected under a limit that is tried first
 
 
 class HashSample:
@@ -37,7 +39,7 @@ class HashSample:
         self._capacity, self._shrink = capacity, shrink
         self._dropped_bits = 64 - bits
         self._mask = ALL_HASHES >> self._dropped_bits << self._dropped_bits
-        self._table = self._new_table(min(capacity, _FIRST_ROOM), ALL_HASHES)
+        self._table = self._new_table(ALL_HASHES)
 
     @staticmethod
     def memory_bytes(capacity: int, *, weighted: bool = False, key_words: int = 0) -> int:
@@ -62,28 +64,23 @@ class HashSample:
 
     @property
     def hashes(self) -> NDArray[np.uint64]:
-        rows, short_rows = self._rows()
-        return np.concatenate([rows[:, 0], short_rows[:, 0]])
+        return self._table.column(0)
 
     @property
     def weights(self) -> NDArray[np.int64]:
-        return self._rows()[0][:, 1].astype(np.int64)
+        return self._table.column(1).view(np.int64)
 
-    def keys(self, places: NDArray[np.intp], words: slice = slice(None)) -> NDArray[np.uint64]:
-        """Some words of the keys at some places of `hashes`."""
-        rows, short_rows = self._rows()
-        keys, is_short = np.empty((len(places), self._key_words), np.uint64)[:, words], places >= len(rows)
-        keys[~is_short] = rows[places[~is_short], 1:][:, words]
-        if len(short_rows):
-            keys[is_short] = self._lengthened(short_rows[places[is_short] - len(rows)], words)
-        return keys
+    def keys(self, places: NDArray[np.integer[Any]], words: slice = slice(None)) -> NDArray[np.uint64]:
+        """Some adjacent words of the keys at some places of `hashes`."""
+        return self._table.keys(np.ascontiguousarray(places, np.intp), *words.indices(self._key_words)[:2])
 
-    def all_keys(self, words: slice = slice(None)) -> Iterator[NDArray[np.uint64]]:
-        """The same for all places, some at a time."""
-        rows, short_rows = self._rows()
-        yield rows[:, 1:][:, words]
-        for start in range(0, len(short_rows), _KEYS_AT_ONCE):
-            yield self._lengthened(short_rows[start : start + _KEYS_AT_ONCE], words)
+    def key_hashes(self, words: slice, seed: int) -> NDArray[np.uint64]:
+        """The hashes of those words, for all places."""
+        hashes = np.empty(len(self), np.uint64)
+        for start in range(0, len(self), _KEYS_AT_ONCE):
+            end = min(start + _KEYS_AT_ONCE, len(self))
+            hash_words(self.keys(np.arange(start, end), words), seed, hashes[start:end])
+        return hashes
 
     def candidates(self, hashes: NDArray[np.uint64]) -> NDArray[np.uint32]:
         """The places of the hashes that are within the limit, for a caller that has more to ask of each."""
@@ -96,9 +93,19 @@ class HashSample:
         keys: NDArray[np.uint64] | None = None,
     ) -> None:
         """Add hashes, but none whose weight is zero."""
-        done = 0
-        while (done := self._add(hashes, weights, keys, done)) < len(hashes):
-            self._table.lower_limit(self.limit * self._shrink[0] // self._shrink[1])
+        if len(hashes) > self._capacity and not len(self):
+            # If the hashes overfill the sample under a lower limit, they would have under all those above it. So try
+            # that first, which spares most of the work unless many of them repeat.
+            first = limit = self.limit
+            while len(hashes) * (self._shrunk(limit) / 2**64) > _SURELY_OVER * self._capacity:
+                limit = self._shrunk(limit)
+            if limit < first:
+                self._table.lower_limit(limit)
+                self._add_all(hashes, weights, keys)
+                if self.limit < limit:
+                    return
+                self._table = self._new_table(first)
+        self._add_all(hashes, weights, keys)
 
     def fill(self, hashes: NDArray[np.uint64], weights: NDArray[np.int64] | None = None) -> int:
         """Add hashes for as long as that leaves the limit alone, and return how many were taken."""
@@ -122,40 +129,39 @@ class HashSample:
         """Make room for longer keys."""
         if key_words > self._key_words:
             self._key_words = key_words
-            self._rebuild(len(self._table.rows))
+            self._table.resize(self._table.room, key_words)
+
+    def _shrunk(self, limit: int) -> int:
+        return limit * self._shrink[0] // self._shrink[1]
+
+    def _add_all(
+        self, hashes: NDArray[np.uint64], weights: NDArray[np.int64] | None, keys: NDArray[np.uint64] | None
+    ) -> None:
+        done = 0
+        while (done := self._add(hashes, weights, keys, done)) < len(hashes):
+            self._table.lower_limit(self._shrunk(self.limit))
 
     def _add(
         self, hashes: NDArray[np.uint64], weights: NDArray[np.int64] | None, keys: NDArray[np.uint64] | None, done: int
     ) -> int:
-        while (done := self._table.add(hashes, self._mask, weights, keys, done)) < len(hashes):
-            if len(self) == self._capacity:
+        table = self._table
+        while (done := table.add(hashes, self._mask, weights, keys, done)) < len(hashes):
+            if table.size == self._capacity:
                 break
-            self._rebuild(min(len(self) * _GROWTH, self._capacity))
+            room = max(_FIRST_ROOM, table.size * _GROWTH, table.size + len(hashes) - done)
+            table.resize(min(room, self._capacity), self._key_words or self._weighted)
         return done
 
-    def _rows(self) -> tuple[NDArray[np.uint64], NDArray[np.uint64]]:
-        table = self._table
-        return table.rows[: table.size - table.short_size], table.short_rows[: table.short_size]
-
-    def _lengthened(self, short_rows: NDArray[np.uint64], words: slice) -> NDArray[np.uint64]:
-        lanes = np.tile(np.frombuffer(self._prefix + bytes(4), np.uint32), (len(short_rows), 2))
-        lanes[:, 3], lanes[:, 7] = short_rows.view(np.uint32)[:, 2:].T
-        return lanes.view(np.uint64)[:, words]
-
-    def _new_table(self, room: int, limit: int) -> SampleTable:
-        return SampleTable(room, self._key_words or self._weighted, self._key_words > 0, self._prefix, limit)
-
-    def _rebuild(self, room: int) -> None:
-        table, weights = self._new_table(room, self.limit), self.weights if self._weighted else None
-        table.add(self.hashes, ALL_HASHES, weights, np.concatenate([*self.all_keys()]) if self._key_words else None, 0)
-        self._table = table
+    def _new_table(self, limit: int) -> SampleTable:
+        return SampleTable(self._key_words or self._weighted, self._key_words > 0, self._prefix, limit)
 
     def state(self) -> State:
-        order = np.argsort(hashes := self.hashes)
-        gaps = np.diff(hashes[order] >> np.uint64(self._dropped_bits), prepend=np.uint64(0))
+        order = (hashes := self.hashes).argsort()
+        gaps = hashes.take(order) >> np.uint64(self._dropped_bits)
+        gaps[1:] -= gaps[:-1].copy()
         state: State = {"limit": self.limit, "gaps": gaps}
         if self._weighted:
-            state["weights"] = self.weights[order]
+            state["weights"] = self.weights.take(order)
         return state
 
     def restore(self, state: StateReader) -> None:

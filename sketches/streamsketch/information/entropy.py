@@ -71,6 +71,7 @@ class EntropySketch(Sketch):
         self._loads: NDArray[np.int64] | None = None  # not kept while the sample holds every key
         # The two above as they are stored, until they change. After `compact` or loading, it takes their place.
         self._rounded: tuple[LoadClasses, ShortSample] | None = None
+        self._exact: Figure | None = None  # the estimate of a sample that holds every key, until it changes
 
     @classmethod
     def for_error(cls, epsilon: float, delta: float = 0.01, *, seed: int = 0) -> Self:
@@ -101,7 +102,9 @@ class EntropySketch(Sketch):
     def estimate(self, *, heavy: HeavyKeys | None = None, distinct: Figure | None = None) -> Figure:
         """What other sketches of the same stream know, its heavy keys and distinct count, tightens the answer."""
         if self.is_exact:
-            return Figure.exact(exact_entropy(self._sample.weights))
+            if self._exact is None:
+                self._exact = Figure.exact(exact_entropy(self._sample.weights))
+            return self._exact
         if heavy is None and self._heavy:
             heavy = self._heavy.heavy_keys()
         if self.precise:
@@ -127,10 +130,10 @@ class EntropySketch(Sketch):
         """Before the loads or the sample change."""
         if self._loads is None and self._rounded is not None:
             self._add_rounded(*self._rounded)
-        self._rounded = None
+        self._rounded = self._exact = None
 
     def _add_rounded(self, classes: LoadClasses, short: ShortSample) -> None:
-        self._loads = self._bucket_loads() + folded_buckets(classes.loads(), self.buckets)
+        classes.add_to(self._bucket_loads())
         self._sample.lower_limit(short.limit)
         self._sample.add(short.hashes, short.weights)
 
@@ -144,6 +147,12 @@ class EntropySketch(Sketch):
     def _add(self, hashes: NDArray[np.uint64], weights: NDArray[np.int64]) -> None:
         if len(hashes):
             self._reopen()
+        if self._loads is None and not len(self._sample):
+            self._sample.add(hashes, weights)
+            if not self._sample.complete:
+                self._loads = np.zeros(self.buckets, np.int64)
+                add_to_buckets(self._loads, hashes, BUCKET_SHIFT, weights)
+            return
         taken = self._sample.fill(hashes, weights) if self._loads is None else 0
         if taken < len(hashes):
             add_to_buckets(self._bucket_loads(), hashes[taken:], BUCKET_SHIFT, weights[taken:])

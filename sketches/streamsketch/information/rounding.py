@@ -6,8 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamsketch.core.codec import State, StateReader
-from streamsketch.core.short_floats import from_codes, rounded_down, to_codes
+from streamsketch.core.short_floats import from_codes, to_codes
 from streamsketch.core.weights import Weights
+from streamsketch.information._rounding import add_shares, class_sizes, classes_of, shortened_sample
+from streamsketch.information._weight_tally import tally_place, tally_weights
 from streamsketch.information.estimator import BUCKET_SHIFT, HASH_BITS, KeySample
 
 _FRACTION_BITS = 5  # that a sampled hash keeps after its first set bit, besides those that name its bucket
@@ -24,27 +26,28 @@ class LoadClasses(NamedTuple):
 
     classes: NDArray[np.uint16]  # of each bucket
     sums: NDArray[np.int64]  # of each class
+    sizes: NDArray[np.int64]  # how many buckets each class has
 
     @classmethod
     def of(cls, loads: NDArray[np.int64]) -> Self:
         """Classes get relatively narrower as loads grow, since a large load tells the weight of a single key."""
-        median = max(int(np.partition(loads, len(loads) // 2)[len(loads) // 2]), 1)
-        steps = np.cbrt(loads.astype(np.float32) * np.float32(_CLASSES_TO_MEDIAN**3 / median))
-        steps = np.minimum(np.ceil(steps), _MAX_CLASSES - 1).astype(np.intp)
-        numbers = np.cumsum(np.bincount(steps) > 0) - 1
-        classes, sums = numbers.take(steps), np.zeros(numbers[-1] + 1, np.int64)
-        np.add.at(sums, classes, loads)
-        return cls(classes.astype(np.uint16), sums)
+        values, counts = tally = tally_weights(loads)
+        median = max(tally_place(tally, len(loads) // 2), 1)
+        steps = np.cbrt(values.astype(np.float32) * np.float32(_CLASSES_TO_MEDIAN**3 / median))
+        steps = np.maximum.accumulate(np.minimum(np.ceil(steps), _MAX_CLASSES - 1))  # whatever cbrt's last bit does
+        starts = np.concatenate([[0], (steps[1:] != steps[:-1]).nonzero()[0] + 1])
+        classes = classes_of(loads, np.maximum.reduceat(values, starts))
+        return cls(classes, np.add.reduceat(values * counts, starts), np.add.reduceat(counts, starts))
 
     def loads(self) -> NDArray[np.int64]:
         """Each class's sum, shared evenly among its buckets; the first of them take what does not divide."""
-        sizes = np.bincount(self.classes, minlength=len(self.sums))
-        shares, left_over = np.divmod(self.sums, np.maximum(sizes, 1))
-        by_class = np.argsort(self.classes.astype(np.min_scalar_type(len(self.sums))), kind="stable")
-        runs = np.column_stack([left_over, sizes - left_over]).ravel()
-        loads = np.empty(len(self.classes), np.int64)
-        loads[by_class] = np.repeat(np.column_stack([shares + 1, shares]).ravel(), runs)
+        loads = np.zeros(len(self.classes), np.int64)
+        self.add_to(loads)
         return loads
+
+    def add_to(self, loads: NDArray[np.int64]) -> None:
+        """Adds `self.loads()` to those of as many buckets, or fewer."""
+        add_shares(loads, self.classes, self.sums, self.sizes)
 
     def state(self) -> State:
         return {"classes": self.classes, "class_loads": self.sums}
@@ -55,16 +58,15 @@ class LoadClasses(NamedTuple):
         if Weights(sums).total > total:
             raise state.fault("class_loads", "exceed the total")
         classes = state.array("classes", np.uint16, (buckets,), 0, len(sums) - 1)
-        if not np.bincount(classes, minlength=len(sums)).all():
+        if not (sizes := class_sizes(classes, len(sums))).all():
             raise state.fault("classes", "leave a class without a bucket")
-        return cls(classes, sums)
+        return cls(classes, sums, sizes)
 
 
 class ShortSample(NamedTuple):
     """A sample whose hashes keep only their bucket and their rough size. About one key in 300 shares both."""
 
-    places: NDArray[np.uint64]  # the bucket of each key, in rising order
-    codes: NDArray[np.uint64]  # the rest of its hash, as a short float
+    hashes: NDArray[np.uint64]  # in the order of their buckets; the bits above the bucket are a short float
     weights: NDArray[np.int64]
     limit: int
     buckets: int
@@ -72,37 +74,21 @@ class ShortSample(NamedTuple):
     @classmethod
     def of(cls, hashes: NDArray[np.uint64], weights: NDArray[np.int64], limit: int, buckets: int) -> Self:
         """Keys that can no longer be told apart are added together."""
-        codes = to_codes(hashes >> _above_bucket(buckets), _FRACTION_BITS)
-        names = (hashes >> _SHIFT & np.uint64(buckets - 1)) << np.uint64(16) | codes
-        rows = np.flatnonzero(codes < _end_code(limit, buckets))
-        rows = rows[np.argsort(names[rows])]
-        names = names[rows]
-        firsts = np.flatnonzero(np.diff(names, prepend=names[:1] + np.uint64(1)))
-        names, sums = names[firsts], np.add.reduceat(weights[rows], firsts)
-        return cls(names >> np.uint64(16), names & np.uint64(0xFFFF), sums, limit, buckets)
-
-    @property
-    def hashes(self) -> NDArray[np.uint64]:
-        return from_codes(self.codes, _FRACTION_BITS) << _above_bucket(self.buckets) | self.places << _SHIFT
-
-    def shortened(self, hashes: NDArray[np.uint64]) -> NDArray[np.uint64]:
-        """What other hashes would be in this sample."""
-        shift = _above_bucket(self.buckets)
-        return rounded_down(hashes >> shift, _FRACTION_BITS) << shift | hashes & (np.uint64(self.buckets - 1) << _SHIFT)
+        bucket_bits, end = buckets.bit_length() - 1, _end_code(limit, buckets)
+        return cls(*shortened_sample(hashes, weights, bucket_bits, _FRACTION_BITS, end), limit, buckets)
 
     def key_sample(self) -> KeySample:
-        end = from_codes(np.array([_end_code(self.limit, self.buckets)], np.uint64), _FRACTION_BITS)
-        rate = max(int(end[0]), 1) * self.buckets / 2**HASH_BITS
-        hidden = len(self.codes) / (6 * self.buckets << _FRACTION_BITS)  # two short floats agree once in 3 * 2^bits
-        return KeySample(self.hashes, self.weights, rate, self.shortened, hidden)
+        rest, spare = _split_limit(self.limit, self.buckets)
+        rate = max(rest << spare, 1) * self.buckets / 2**HASH_BITS
+        hidden = len(self.hashes) / (6 * self.buckets << _FRACTION_BITS)  # two short floats agree once in 3 * 2^bits
+        return KeySample(self.hashes, self.weights, rate, _FRACTION_BITS, hidden)
 
     def state(self) -> State:
-        return {
-            "limit": self.limit,
-            "bucket_gaps": np.diff(self.places, prepend=np.uint64(0)),
-            "depths": np.uint64(_end_code(self.limit, self.buckets)) - self.codes,
-            "weights": self.weights,
-        }
+        gaps = self.hashes >> _SHIFT & np.uint64(self.buckets - 1)
+        gaps[1:] -= gaps[:-1].copy()
+        codes = to_codes(self.hashes >> _above_bucket(self.buckets), _FRACTION_BITS)
+        depths = np.uint64(_end_code(self.limit, self.buckets)) - codes
+        return {"limit": self.limit, "bucket_gaps": gaps, "depths": depths, "weights": self.weights}
 
     @classmethod
     def restore(cls, state: StateReader, capacity: int, buckets: int) -> Self:
@@ -113,7 +99,8 @@ class ShortSample(NamedTuple):
         names = places << np.uint64(16) | codes
         if (places >= buckets).any() or (names[1:] <= names[:-1]).any():
             raise state.fault("bucket_gaps", "pass the last bucket, or the keys do not rise")
-        return cls(places, codes, state.array("weights", np.int64, places.shape, least=1), limit, buckets)
+        hashes = from_codes(codes, _FRACTION_BITS) << _above_bucket(buckets) | places << _SHIFT
+        return cls(hashes, state.array("weights", np.int64, places.shape, least=1), limit, buckets)
 
 
 def _above_bucket(buckets: int) -> np.uint64:
@@ -122,4 +109,12 @@ def _above_bucket(buckets: int) -> np.uint64:
 
 def _end_code(limit: int, buckets: int) -> int:
     """The code that the limit cuts through. Its keys are left out, as only some of them were sampled."""
-    return int(to_codes(np.array([limit], np.uint64) >> _above_bucket(buckets), _FRACTION_BITS)[0])
+    rest, spare = _split_limit(limit, buckets)
+    return (spare << _FRACTION_BITS) + rest
+
+
+def _split_limit(limit: int, buckets: int) -> tuple[int, int]:
+    """The limit's bits above the bucket as a short float: the bits that it keeps, and how many it loses."""
+    rest = limit >> int(_above_bucket(buckets))
+    spare = max(rest.bit_length() - _FRACTION_BITS - 1, 0)
+    return rest >> spare, spare
