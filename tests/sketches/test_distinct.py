@@ -3,6 +3,7 @@ import pytest
 
 from streamsketch import BJKST, FormatError, HyperLogLog
 from streamsketch.core import codec
+from streamsketch.distinct._likelihood import likeliest_load
 from streamsketch.distinct._registers import join_registers, raise_registers
 from tests.sketches.contract import SketchContract
 
@@ -110,3 +111,34 @@ class TestHyperLogLogRegisters:
                 assert 2 <= lower <= value <= upper < 2**65
         with pytest.raises(FormatError, match="registers has values outside 0 to 239"):
             loaded([240] * 64)
+
+
+def log_likelihood(registers, load):
+    """Of registers that have each seen a Poisson number of keys."""
+    last, total = 64 - (len(registers).bit_length() - 1), 0.0
+    for byte in registers.tolist():
+        highest = byte >> 2
+        total -= load * 2.0**-highest if highest <= last else 0
+        for rank, was_seen in ((highest, 1), (highest - 1, byte & 2), (highest - 2, byte & 1))[:highest]:
+            mean = load * 2.0 ** -min(rank, last)
+            total += np.log(-np.expm1(-mean)) if was_seen else -mean
+    return total
+
+
+@pytest.mark.parametrize("size", [64, 8192])
+@pytest.mark.parametrize(("keys", "shift"), [(1, 0), (300, 0), (50_000, 0), (300, 50)])
+def test_no_load_is_likelier_than_the_estimate(size, keys, shift):
+    registers = np.zeros(size, np.uint8)
+    raise_registers(registers, np.random.default_rng(keys).integers(0, 2**64, keys, np.uint64) >> np.uint64(shift))
+    load = likeliest_load(registers)
+    assert log_likelihood(registers, load) > max(log_likelihood(registers, load * step) for step in (0.9999, 1.0001))
+
+
+def test_an_estimate_follows_updates_and_merges():
+    sketch, other = HyperLogLog(exact_keys=10), HyperLogLog(exact_keys=10)
+    values = [sketch.estimate().value]
+    for start, end in ((0, 5), (5, 50), (50, 100)):
+        sketch.update(np.arange(start, end))
+        values.append(sketch.estimate().value)
+    other.update(np.arange(200))
+    assert [*values, sketch.merge(other).estimate().value] == pytest.approx([0, 5, 50, 100, 200], abs=2)

@@ -10,11 +10,13 @@ from sketchmon.config.monitors import ProbeSettings, SpreaderSettings
 from sketchmon.decode.columns import IPV4_PREFIX
 from sketchmon.flows.dimensions import DST_IP, DST_PORT, PAIR, SERVICE, SRC_IP, Dimension
 from sketchmon.flows.updates import FlowUpdates
+from sketchmon.monitors._pair_rows import one_row_each
 from sketchmon.monitors.ceilings import Ceilings
 from sketchmon.monitors.monitor import Json, Monitor, ReportScope, figures_json, watched
 from sketchmon.monitors.monitor_set import MonitorSet
 from sketchmon.monitors.sizing import PairSketch, pair_sketch
 from sketchmon.monitors.sketch_store import SketchStore
+from sketchmon.summing.whole_window import WholeWindow
 from streamsketch import Figure, KeyFigure, SpreaderSketch, Weights
 from streamsketch.core.hash_sample import HashSample
 
@@ -75,6 +77,30 @@ class PairMonitor(Monitor):
                     self._samples[both] = sketch.new_sample(PAIR.key_bytes, IPV4_PREFIX)
                 self._sample(updates, both)
                 sampled.add(both)
+
+    def add_whole(self, whole: WholeWindow) -> None:
+        sketches = {kind: sketch for kind, sketch in self._sketches.items() if isinstance(sketch, SpreaderSketch)}
+        rows = self._distinct_pairs(whole) if sketches else {}
+        if not sketches or max(map(len, rows.values())) > min(sketch.sample_size for sketch in sketches.values()):
+            self.update(whole.flows)
+            return
+        hashes = whole.flows.key_hashes(self._seed).hashes
+        for kind, sketch in sketches.items():
+            key, _, both, _ = self._pairings[kind]
+            groups = whole.groups(key)
+            sketch.adopt_pairs(groups.sums.keys, groups.numbers, hashes[both], rows[both])
+
+    def _distinct_pairs(self, whole: WholeWindow) -> dict[Dimension, Rows]:
+        """A flow for each of the pairs that count."""
+        flows, rows = whole.flows, {}
+        counted = None
+        if self._select or flows.packet_weights.any_zero:
+            counted = np.arange(len(flows), dtype=np.uint32)
+            counted = self._select(flows, counted) if self._select else counted
+        for both in {pairing.both for pairing in self._pairings.values()}:
+            _, numbers, firsts = whole.groups(both)
+            rows[both] = firsts if counted is None else one_row_each(numbers, len(firsts), flows.packets, counted)
+        return rows
 
     def _sample(self, updates: FlowUpdates, both: Dimension) -> None:
         key_hashes, sample = updates.key_hashes(self._seed), self._samples[both]

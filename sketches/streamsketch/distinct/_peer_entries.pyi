@@ -9,3 +9,6 @@ def join_entries(
     limits: NDArray[np.uint64],
     bits: int,
 ) -> tuple[NDArray[np.uint64], NDArray[np.int64]]: ...
+def renumbered_entries(
+    entries: NDArray[np.uint64], order: NDArray[np.intp], limits: NDArray[np.uint64]
+) -> tuple[NDArray[np.uint64], NDArray[np.int64]]: ...

@@ -2,7 +2,7 @@
 
 from libc.stdint cimport int64_t, uint64_t
 
-from streamsketch.core._hashing cimport leading_zeros
+from streamsketch.core._short_numbers cimport rounded_down
 
 import numpy as np
 
@@ -14,13 +14,11 @@ cdef inline Py_ssize_t copy_run(const uint64_t* run, Py_ssize_t length, uint64_t
     """Copy the ranks below the limit, rounded to `bits` and without repeats, and return how many they are."""
     cdef Py_ssize_t i, count = 0
     cdef uint64_t rank, previous = ALL_RANKS
-    cdef int spare
     for i in range(length):
         rank = run[i] & (ALL_RANKS - 1)
         if rank >= limit:
             break
-        spare = max(63 - leading_zeros(rank | 1) - bits, 0)
-        rank = rank >> spare << spare
+        rank = rounded_down(rank, bits)
         out[count] = rank
         count += rank != previous
         previous = rank
@@ -78,3 +76,29 @@ def join_entries(const uint64_t[::1] first, const int64_t[:, ::1] first_runs, co
             sizes[0, key] = join_runs(&ours[0], &theirs[0], <uint64_t>key << RANK_BITS, &out[count])
             count += sizes[0, key]
     return entries[:count].copy(), all_sizes
+
+
+def renumbered_entries(const uint64_t[::1] entries, const Py_ssize_t[::1] order, const uint64_t[::1] limits):
+    """Gives key `order[i]` the number i, and keeps its entries below `limits[i]`. Also returns each key's count."""
+    cdef Py_ssize_t i, count = 0, keys = order.shape[0]
+    if limits.shape[0] != keys:
+        raise ValueError("each key needs a limit")
+    kept, all_sizes = np.empty(entries.shape[0], np.uint64), np.zeros(keys, np.int64)
+    cdef uint64_t[::1] out = kept, numbers = np.zeros(keys, np.uint64)
+    cdef int64_t[::1] sizes = all_sizes
+    cdef uint64_t key, rank
+    with nogil:
+        for i in range(keys):
+            if not 0 <= order[i] < keys:
+                raise ValueError("the order names a key that there is not")
+            numbers[order[i]] = i
+        for i in range(entries.shape[0]):
+            key, rank = entries[i] >> RANK_BITS, entries[i] & (ALL_RANKS - 1)
+            if key >= <uint64_t>keys:
+                raise ValueError("an entry has no key")
+            key = numbers[key]
+            out[count] = key << RANK_BITS | rank
+            count += rank < limits[key]
+        for i in range(count):
+            sizes[out[i] >> RANK_BITS] += 1
+    return kept[:count], all_sizes

@@ -1,7 +1,6 @@
 """A register's top six bits hold the highest rank that it has seen. Bits 1 and 0 say if it saw the two just below."""
 
 from libc.stdint cimport uint8_t, uint64_t
-from libc.string cimport memset
 
 from streamsketch.core._cache cimport warm
 from streamsketch.core._hashing cimport leading_zeros
@@ -55,14 +54,3 @@ def join_registers(uint8_t[::1] registers, const uint8_t[::1] others):
     with nogil:
         for i in range(count):
             cells[i] = joined(cells[i], source[i])
-
-
-def count_values(const uint8_t[::1] registers):
-    """How many registers hold each of the 256 values."""
-    cdef Py_ssize_t[256] counts
-    cdef Py_ssize_t i
-    memset(counts, 0, sizeof(counts))
-    with nogil:
-        for i in range(registers.shape[0]):
-            counts[registers[i]] += 1
-    return [counts[i] for i in range(256)]

@@ -13,7 +13,8 @@ from streamsketch.core.keys import KeyBatch, KeysLike
 from streamsketch.core.parameters import fraction, hash_seed, whole
 from streamsketch.core.sketch import Sketch
 from streamsketch.core.weights import WeightsLike
-from streamsketch.distinct._registers import count_values, join_registers, raise_registers
+from streamsketch.distinct._likelihood import likeliest_load
+from streamsketch.distinct._registers import join_registers, raise_registers
 
 _DEVIATION = 0.761  # of the relative error, times the square root of the number of registers
 _BIAS = 0.48  # of the likeliest count, relative to it, times the number of registers
@@ -37,6 +38,7 @@ class HyperLogLog(Sketch):
         self.seed = hash_seed(seed)
         self._check_memory()
         self._seen: HashSample | NDArray[np.uint8] = HashSample(self.exact_keys, (1, 2))
+        self._estimate: Figure | None = None  # until the keys change
 
     @classmethod
     def for_error(cls, epsilon: float, delta: float = 0.01, *, seed: int = 0) -> Self:
@@ -59,18 +61,27 @@ class HyperLogLog(Sketch):
 
     def estimate(self) -> Figure:
         """The number of distinct keys, with its bounds."""
-        if isinstance(self._seen, HashSample):
-            return Figure.exact(len(self._seen))
-        least = self.exact_keys + 1
-        value = max(_likeliest_count(count_values(self._seen), self.precision), least)
-        error = DEVIATIONS * _DEVIATION / math.sqrt(len(self._seen))
+        if self._estimate is None:
+            seen = self._seen
+            self._estimate = Figure.exact(len(seen)) if isinstance(seen, HashSample) else self._figure_of(seen)
+        return self._estimate
+
+    def _figure_of(self, registers: NDArray[np.uint8]) -> Figure:
+        size, least = len(registers), self.exact_keys + 1
+        likeliest = likeliest_load(registers) * size / (1 + _BIAS / size)
+        value = max(min(likeliest, 2.0**64), least)  # there are no more hashes than that
+        error = DEVIATIONS * _DEVIATION / math.sqrt(size)
         return Figure(round(value), max(math.floor(value / (1 + error)), least), math.ceil(value / (1 - error)))
 
     def _add(self, hashes: NDArray[np.uint64]) -> None:
-        if not isinstance(self._seen, HashSample) or self._seen.fill(hashes) < len(hashes):
-            raise_registers(self._registers(), hashes)
+        self._estimate = None
+        taken = self._seen.fill(hashes) if isinstance(self._seen, HashSample) else 0
+        if taken < len(hashes):
+            raise_registers(self._registers(), hashes[taken:])
 
     def _registers(self) -> NDArray[np.uint8]:
+        """For changing them."""
+        self._estimate = None
         if isinstance(self._seen, HashSample):
             hashes, self._seen = self._seen.hashes, np.zeros(1 << self.precision, np.uint8)
             raise_registers(self._seen, hashes)
@@ -117,41 +128,3 @@ def _halved(registers: NDArray[np.uint8], precision: int) -> NDArray[np.uint8]:
     halved = np.where(lower >> 2 == top_rank, raised, lower).astype(np.uint8)
     join_registers(halved, upper)
     return halved
-
-
-def _likeliest_count(histogram: list[int], precision: int) -> float:
-    """From the number of registers that hold each byte, each register's keys being taken as Poisson."""
-    last = 64 - precision  # the rank above it is as likely, since the hash has run out
-    seen: dict[float, int] = {}  # the chance of a rank -> how often a register is known to have seen it
-    unseen = 0.0  # the sum of the chances of the ranks that a register is known not to have seen
-    for byte, registers in enumerate(histogram):
-        if registers:
-            highest = byte >> 2
-            unseen += registers * 2.0**-highest if highest <= last else 0
-            for rank, was_seen in ((highest, 1), (highest - 1, byte & 2), (highest - 2, byte & 1))[:highest]:
-                chance = 2.0 ** -min(rank, last)
-                if was_seen:
-                    seen[chance] = seen.get(chance, 0) + registers
-                else:
-                    unseen += registers * chance
-    load = _likeliest_load(seen, unseen) if unseen else math.inf
-    return min(load * 2.0**precision / (1 + _BIAS / 2.0**precision), 2.0**64)  # there are no more hashes than that
-
-
-def _likeliest_load(seen: dict[float, int], unseen: float) -> float:
-    """The keys for each register, n, at which n * unseen is the sum of x / (e^x - 1) over seen ranks, x = n * chance.
-
-    That sum is convex and falls, so Newton's method climbs to the root from any start below it.
-    """
-    load = sum(seen.values()) / (unseen + sum(chance * times for chance, times in seen.items()) / 2)
-    step = load
-    while step > 1e-9 * load:
-        excess, slope = -load * unseen, unseen
-        for chance, times in seen.items():
-            x = load * chance
-            term = x * math.exp(-x) / -math.expm1(-x)
-            excess += times * term
-            slope += times * term * (x + term - 1) / load
-        step = excess / slope
-        load += step
-    return load

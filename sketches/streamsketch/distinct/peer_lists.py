@@ -1,7 +1,6 @@
 """The lasting part of a SpreaderSketch: how many peers some keys have, and a sample of those peers for merging."""
 
-from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple, Self
 
 import msgspec
@@ -11,11 +10,12 @@ from numpy.typing import NDArray
 
 from streamsketch.core.figure import Figure, KeyFigure
 from streamsketch.core.intervals import SELECTED_DEVIATIONS, population_bounds
-from streamsketch.core.keys import KeyBatch, KeyType, distinct_rows, joined_rows, places_among
-from streamsketch.distinct._peer_entries import join_entries
+from streamsketch.core.keys import KeyBatch, KeyType, byte_order, joined_rows
+from streamsketch.distinct._key_choice import first_equal_rows
+from streamsketch.distinct._peer_entries import join_entries, renumbered_entries
+from streamsketch.distinct.key_choice import KeyChoice, KeysAt, NumberedPairs
 from streamsketch.distinct.peer_entries import (
     ALL_RANKS,
-    OWNER_SHIFT,
     RANK_MASK,
     Entries,
     Floats,
@@ -28,7 +28,8 @@ from streamsketch.distinct.peer_entries import (
     within_limits,
 )
 from streamsketch.distinct.peer_entries import RANK_BITS as RANK_BITS
-from streamsketch.distinct.peer_room import WIDE_ENOUGH, PeerRoom, largest
+from streamsketch.distinct.peer_figures import PeerFigures
+from streamsketch.distinct.peer_room import PeerRoom, largest
 
 MAX_KEYS = 1 << 22
 MAX_PEERS = 2**48  # at which counts stop, so that floats hold them exactly
@@ -36,7 +37,6 @@ COUNT_STEPS = 16  # for each peer: an estimate keeps a fraction, which adds up o
 _ANY_KEY_DEVIATIONS = 5.3  # no key at all has that many more peers than its sample shows
 _FALSE_FINDS = 0.05  # the chance that any key of some width seems by luck to have uncounted peers
 _QUERY_BITS = 18  # of ranks that are counted but never stored
-_ORDER_BITS = 16  # of a key's lowest rank, which are enough to choose among keys
 
 
 class PeerCounts(NamedTuple):
@@ -77,16 +77,17 @@ class PeerLists(msgspec.Struct, frozen=True, dict=True):
     seen_keys: int = 0
     seen_peers: int = 0
 
-    @classmethod
-    def empty(cls, rank_bits: int) -> Self:
+    @staticmethod
+    @lru_cache(maxsize=32)
+    def empty(rank_bits: int) -> "PeerLists":
         none, counts = np.empty(0, np.uint64), PeerCounts(*np.empty((4, 0)))
-        return cls(KeyBatch(none.reshape(0, 1), KeyType()), counts, none, np.empty(0, np.int64), none, rank_bits)
+        return PeerLists(KeyBatch(none.reshape(0, 1), KeyType()), counts, none, np.empty(0, np.int64), none, rank_bits)
 
     @classmethod
     def of_sample(
         cls,
         key_hashes: NDArray[np.uint64],
-        keys_at: Callable[[NDArray[np.intp]], KeyBatch],
+        keys_at: KeysAt,
         pair_hashes: NDArray[np.uint64],
         limit: int,
         room: PeerRoom | int,
@@ -99,32 +100,26 @@ class PeerLists(msgspec.Struct, frozen=True, dict=True):
             whole = PeerRoom(room, max(len(key_hashes), 1), len(key_hashes), _QUERY_BITS, uniform=False)
             lists = cls.of_sample(key_hashes, keys_at, pair_hashes, limit, whole)
             return replace(lists, counts=PeerCounts.of_sample(lists.sizes, lists.limits / ALL_RANKS))
+        pairs = NumberedPairs(first_equal_rows(key_hashes), np.ascontiguousarray(pair_hashes), None, len(key_hashes))
+        return cls.of_choice(KeyChoice.of(pairs, keys_at, limit, room), limit, room)
+
+    @classmethod
+    def of_choice(cls, choice: KeyChoice, limit: int, room: PeerRoom) -> "PeerLists":
+        """From the keys that were chosen among the pairs whose hash is at most `limit`."""
         rank_limit = max((limit + 1) >> (64 - RANK_BITS), 1)
-        rate, names = rank_limit / ALL_RANKS, key_hashes >> np.uint64(_ORDER_BITS)
-        del key_hashes  # each of these arrays takes megabytes, and a closing window is when memory is at its peak
-        choice = _choose_keys(names, pair_hashes, limit, room)
-        rows, owners = places_among(names, choice.names)
-        del names
-        examples = np.empty(len(choice.names), np.intp)
-        examples[owners[::-1]] = rows[::-1]
-        keys = keys_at(examples)
-        words, by_bytes = distinct_rows(keys.words)
-        owners = by_bytes.take(owners)
-        sizes = np.bincount(owners, minlength=len(words))
+        rate, runner_up = rank_limit / ALL_RANKS, choice.figures.unlisted
+        order = byte_order(choice.figures.keys.words)
+        sizes = choice.figures.value.take(order)
         counts = PeerCounts.of_sample(sizes, rate)
         floor = as_limit(min(choice.floor, rank_limit))
-        limits = np.full(len(words), as_limit(rank_limit), np.uint64)
+        limits = np.full(len(order), as_limit(rank_limit), np.uint64)
         limits = room.limits(counts.counted, sizes, limits, floor, choice.seen_peers / max(choice.seen_keys, 1))
-        ranks = pair_hashes.take(rows) >> np.uint64(64 - RANK_BITS)
-        del pair_hashes
-        rows = np.flatnonzero(ranks < limits.take(owners))
-        owners = owners.take(rows)
-        entries = np.sort(owners.astype(np.uint64) << OWNER_SHIFT | ranks.take(rows))
-        runs = runs_of(np.bincount(owners, minlength=len(words)))
-        entries, sizes = within_limits(entries, runs, limits, room.rank_bits)
-        unlisted = choice.runner_up if rate == 1 else int(population_bounds(choice.runner_up, rate)[1])
+        entries, sizes = renumbered_entries(choice.entries, order, limits)
+        entries.sort()
+        entries, sizes = within_limits(entries, runs_of(sizes), limits, room.rank_bits)
+        unlisted = runner_up if rate == 1 else int(population_bounds(runner_up, rate)[1])
         return cls(
-            KeyBatch(words, keys.type),
+            choice.figures.keys[order],
             counts,
             limits,
             sizes,
@@ -138,7 +133,7 @@ class PeerLists(msgspec.Struct, frozen=True, dict=True):
         )._within(room)
 
     @cached_property
-    def figures(self) -> tuple[Floats, Floats, Floats]:
+    def figures(self) -> PeerFigures:
         """The value, lower bound and upper bound for each key."""
         value, lower, upper, missed = self.counts
         upper = upper + missed
@@ -154,36 +149,19 @@ class PeerLists(msgspec.Struct, frozen=True, dict=True):
             lower = np.where(has_gaps, np.maximum(lower, np.minimum(least, upper)), lower)
             upper = np.minimum(upper, most)
         upper = np.maximum(upper, lower)
-        return np.minimum(np.maximum(np.round(value), lower), upper), lower, upper
+        value = np.minimum(np.maximum(np.round(value), lower), upper)
+        return PeerFigures(
+            self.keys, value.astype(np.int64), lower.astype(np.int64), upper.astype(np.int64), self.unlisted
+        )
 
     def top(self, count: int, above: float) -> list[KeyFigure]:
-        if not len(self.keys):
-            return []
-        figures, rows = self.figures, self._widest(count, above)
-        keys = self.keys.type.decode(self.keys.words[rows])
-        return list(map(KeyFigure, keys, *(map(int, column[rows].tolist()) for column in figures)))
+        return self.figures.top(count, above)
 
     def left_out(self, count: int) -> int:
-        """The most peers that a key has which is not among the `count` widest."""
-        if not len(self.keys):
-            return self.unlisted
-        upper = self.figures[2].copy()
-        upper[self._widest(count, 0)] = 0
-        return max(int(upper.max()), self.unlisted)
-
-    def _widest(self, count: int, above: float) -> NDArray[np.intp]:
-        return self._by_width[self.figures[1].take(self._by_width) > max(above, 0)][: max(count, 0)]
-
-    @cached_property
-    def _by_width(self) -> NDArray[np.intp]:
-        return np.argsort(-self.figures[0], kind="stable")
-
-    def figure_of(self, key: KeyBatch) -> Figure | None:
-        row = self.keys.row_of(key)
-        return None if row is None else Figure(*(int(column[row]) for column in self.figures))
+        return self.figures.left_out(count)
 
     def estimate(self, key: KeyBatch) -> Figure:
-        return self.figure_of(key) or Figure(0, 0, self.unlisted)
+        return self.figures.figure_of(key) or Figure(0, 0, self.unlisted)
 
     def union(self, other: "PeerLists") -> "PeerLists":
         key_type = self.keys.type.joined(other.keys.type)
@@ -215,7 +193,7 @@ class PeerLists(msgspec.Struct, frozen=True, dict=True):
     def trimmed(self, room: PeerRoom) -> "PeerLists":
         """Drop keys and lower limits until the lists fit. The keys that stay keep their counts."""
         mean_peers = max(self.seen_peers / max(self.seen_keys, 1), 1)
-        widths, _, upper = self.figures
+        widths, upper = self.figures.value.astype(np.float64), self.figures.upper
         if len(self.keys) <= (most_keys := room.keys(mean_peers)):
             limits = room.limits(widths, self.sizes, self.limits, self.floor, mean_peers)
             return (self if limits is self.limits else self.under(limits))._within(room)
@@ -327,34 +305,3 @@ def _most_unsampled(floor: int) -> int:
     if not floor:
         return MAX_PEERS
     return min(int(population_bounds(0, floor / ALL_RANKS, above=_ANY_KEY_DEVIATIONS)[1]), MAX_PEERS)
-
-
-class _KeyChoice(NamedTuple):
-    names: NDArray[np.uint64]  # of the chosen keys, in rising order
-    runner_up: int  # the most sampled pairs that another key has
-    floor: int  # below which no other key has a pair
-    seen_keys: int
-    seen_peers: int
-
-
-def _choose_keys(names: NDArray[np.uint64], pair_hashes: NDArray[np.uint64], limit: int, room: PeerRoom) -> _KeyChoice:
-    """The widest keys of a sample of pairs, and then those whose pairs rank lowest. A name is 48 bits of a hash."""
-    unused = max(limit.bit_length() - _ORDER_BITS, 0)
-    ordered = names << np.uint64(_ORDER_BITS)
-    ordered |= pair_hashes >> np.uint64(unused)
-    ordered.sort()
-    is_first = np.ones(len(ordered), bool)
-    is_first[1:] = (ordered[1:] ^ ordered[:-1]) >= 1 << _ORDER_BITS
-    starts = np.flatnonzero(is_first)
-    sizes = np.append(starts[1:], len(ordered))[: len(starts)] - starts
-    firsts, seen_peers = ordered.take(starts), int(np.minimum(sizes, WIDE_ENOUGH).sum())
-    del ordered, starts
-    most_keys = room.keys(seen_peers / max(len(sizes), 1))
-    if len(sizes) <= most_keys:
-        return _KeyChoice(firsts >> np.uint64(_ORDER_BITS), 0, ALL_RANKS, len(sizes), seen_peers)
-    scores = -firsts.astype(np.uint16).astype(np.int64)
-    scores[largest((sizes << _ORDER_BITS) + scores, room.capacity)] = 1
-    chosen = largest(scores, most_keys)
-    floor = -int(scores.max(where=~chosen, initial=-(1 << _ORDER_BITS))) << unused >> (64 - RANK_BITS)
-    runner_up = int(sizes.max(where=~chosen, initial=0))
-    return _KeyChoice(firsts[chosen] >> np.uint64(_ORDER_BITS), runner_up, floor, len(sizes), seen_peers)

@@ -1,4 +1,5 @@
 import math
+from functools import lru_cache
 from typing import Any, Self
 
 import numpy as np
@@ -8,12 +9,15 @@ from streamsketch.core.codec import Scalar, State, StateReader
 from streamsketch.core.columns import plain_pairs
 from streamsketch.core.errors import SketchError
 from streamsketch.core.figure import Figure, Key, KeyFigure
-from streamsketch.core.hash_sample import MAX_SAMPLE_SIZE, HashSample
+from streamsketch.core.hash_sample import ALL_HASHES, MAX_SAMPLE_SIZE, HashSample
 from streamsketch.core.intervals import deviations_for
 from streamsketch.core.keys import KeyBatch, KeysLike, KeyType, words_for
 from streamsketch.core.parameters import fraction, hash_seed, whole
 from streamsketch.core.sketch import Sketch
 from streamsketch.core.weights import WeightsLike
+from streamsketch.distinct._key_choice import first_equal_rows
+from streamsketch.distinct.key_choice import KeyChoice, NumberedPairs
+from streamsketch.distinct.peer_figures import PeerFigures
 from streamsketch.distinct.peer_lists import MAX_KEYS, PeerLists
 from streamsketch.distinct.peer_room import PeerRoom
 from streamsketch.distinct.stored_peers import lists_state, restore_lists, version_1_lists
@@ -32,6 +36,20 @@ def split_pairs(pairs: PairsLike, seed: int) -> tuple[KeyBatch, NDArray[np.uint6
     if len(keys) != len(peers):
         raise SketchError(f"there are {len(keys)} keys but {len(peers)} peers")
     return keys, keys.pair_hashes(peers, seed)
+
+
+@lru_cache(maxsize=64)
+def _rooms(sample_size: int, capacity: int, peers_per_key: int) -> tuple[PeerRoom, PeerRoom]:
+    """For storing and for merging, which keeps more peers, since each merge adds the error of its samples."""
+    return PeerRoom.of(capacity, peers_per_key, sample_size // 20), PeerRoom.of(
+        capacity, peers_per_key, sample_size // 2
+    )
+
+
+@lru_cache(maxsize=64)
+def _lists_bytes(room: PeerRoom, merging_room: PeerRoom, width: int) -> tuple[int, int]:
+    key_bytes = 8 * room.keys() * (width + 6)
+    return 8 * room.all_entries() + key_bytes, 8 * merging_room.all_entries() + key_bytes
 
 
 class SpreaderSketch(Sketch):
@@ -66,17 +84,16 @@ class SpreaderSketch(Sketch):
         self.peers_per_key = whole("peers_per_key", peers_per_key, 1)
         self.seed = hash_seed(seed)
         self._key_type, self._width = KeyType(), words_for(key_bytes)
-        self._room = PeerRoom.of(self.capacity, self.peers_per_key, self.sample_size // 20)
-        # Between merges more peers are kept than are stored, since each merge adds the error of its samples.
-        self._merging_room = PeerRoom.of(self.capacity, self.peers_per_key, self.sample_size // 2)
+        self._room, self._merging_room = _rooms(self.sample_size, self.capacity, self.peers_per_key)
         self._check_memory()
         whole("sample_size", sample_size, 4, MAX_SAMPLE_SIZE)
         whole("capacity", capacity, 1, MAX_KEYS)
         self._sample: HashSample | None = None  # of the updates since the last merge or `compact`
         self._key_words: slice | None = None  # of the sample's keys, if it is shared
         self._updates: HeavyKeys | None = None  # of the sample's keys, if they are known
-        self._lists = PeerLists.empty(self._room.rank_bits)
-        self._closed: PeerLists | None = self._lists  # both, as they are stored and queried, until either changes
+        # Of all else. The choice that `adopt_pairs` makes answers queries, and becomes lists only if they are needed.
+        self._kept: PeerLists | KeyChoice = PeerLists.empty(self._room.rank_bits)
+        self._closed: PeerLists | KeyChoice | None = self._kept  # both, as they are stored and queried, until a change
 
     @classmethod
     def for_error(cls, epsilon: float, delta: float = 0.01, *, seed: int = 0, share: float = 0.01) -> Self:
@@ -89,8 +106,8 @@ class SpreaderSketch(Sketch):
     def memory_bytes(self) -> int:
         """For keys as long as the longest so far."""
         updating = HashSample.memory_bytes(self.sample_size, key_words=self._width)
-        merging = 8 * (self._most_entries + self._room.keys() * (self._width + 6))
-        return max(updating, merging) + 8 * (self._room.all_entries() + self._room.keys() * (self._width + 6))
+        stored, merging = _lists_bytes(self._room, self._merging_room, self._width)
+        return max(updating, merging) + stored
 
     def update(self, keys: PairsLike, weights: WeightsLike = None) -> None:
         """`keys` is a tuple of two columns, (keys, peers), or an array of two columns of integers."""
@@ -124,50 +141,97 @@ class SpreaderSketch(Sketch):
         self._updates = updates
         self._width = max(self._width, key_words.stop - key_words.start)
 
+    def adopt_pairs(
+        self, keys: KeyBatch, owners: NDArray[np.uint32], hashes: NDArray[np.uint64], rows: NDArray[np.uint32]
+    ) -> None:
+        """Take in pairs that the caller has already told apart, which is much cheaper than `update`.
+
+        Each of `rows` stands for a different pair. At that row, `owners` has the place of its key in `keys`, which
+        are distinct too, and `hashes` has the pair's hash. Raises SketchError for more than `sample_size` pairs.
+        """
+        if len(rows) > self.sample_size:
+            raise SketchError(f"{len(rows)} pairs do not fit a sample of {self.sample_size}; use update")
+        if not len(rows):
+            return
+        key_type = self._key_type.joined(keys.type)
+        try:
+            pairs = NumberedPairs(owners, hashes, rows, len(keys))
+            choice = KeyChoice.of(pairs, KeyBatch(keys.words, key_type).__getitem__, ALL_HASHES, self._room)
+        except ValueError as error:
+            raise SketchError(str(error)) from None
+        self.compact()
+        self._key_type, self._width = key_type, max(self._width, keys.words.shape[1])
+        if self._has_lists():
+            self._kept = self._lists().union(self._as_lists(choice)).trimmed(self._room)
+        else:
+            self._kept = choice if len(choice.entries) <= self._room.all_entries() else self._as_lists(choice)
+        self._closed = self._kept
+
     def top(self, count: int = 10, *, above: float = 0) -> list[KeyFigure]:
         """The keys with the most peers first, of those that certainly have more than `above`.
 
         Ties go to the key whose bytes sort first.
         """
-        return self._current().top(min(count, self.capacity), above)
+        return self._figures().top(min(count, self.capacity), above)
 
     def unlisted(self, count: int = 10) -> int:
         """The most peers that any key has which `top(count)` leaves out."""
-        return self._current().left_out(min(count, self.capacity))
+        return self._figures().left_out(min(count, self.capacity))
 
     def estimate(self, key: Key) -> Figure:
         """The number of a key's distinct peers. A key that is not listed has the value 0, and an upper bound."""
-        return self._current().figure_of(KeyBatch.single(key)) or Figure(0, 0, self.unlisted(self.capacity))
+        return self._figures().figure_of(KeyBatch.single(key)) or Figure(0, 0, self.unlisted(self.capacity))
 
     def compact(self) -> None:
         """Free the sample of pairs. No figure changes, and queries become quick."""
-        self._lists, self._sample, self._updates = self._current(), None, None
+        self._kept, self._sample, self._updates = self._closed or self._current(), None, None
 
     @property
     def _most_entries(self) -> int:
         return self._merging_room.all_entries()
 
+    def _figures(self) -> PeerFigures:
+        return (self._closed or self._current()).figures
+
+    def _has_lists(self) -> bool:
+        kept = self._kept
+        return isinstance(kept, KeyChoice) or bool(len(kept.keys) or kept.unlisted)
+
+    def _as_lists(self, choice: KeyChoice) -> PeerLists:
+        return PeerLists.of_choice(choice, ALL_HASHES, self._room)
+
+    def _lists(self) -> PeerLists:
+        """Of all but the sample."""
+        if isinstance(kept := self._kept, KeyChoice):
+            choice, kept = kept, self._as_lists(kept)
+            self._kept, self._closed = kept, kept if self._closed is choice else self._closed
+        return kept
+
     def _current(self) -> PeerLists:
-        if self._closed is None:
+        """Of everything, as it is stored."""
+        if isinstance(closed := self._closed, KeyChoice):
+            closed = self._lists()
+        elif closed is None:
             if self._sample is None or not len(self._sample):
-                self._closed = self._lists.trimmed(self._room)
-            elif len(self._lists.keys) or self._lists.unlisted:
-                self._closed = self._lists.union(self._lists_of(self._sample)).trimmed(self._room)
+                closed = self._lists().trimmed(self._room)
+            elif self._has_lists():
+                closed = self._lists().union(self._lists_of(self._sample)).trimmed(self._room)
             else:
-                self._closed = self._lists_of(self._sample)
-        return self._closed
+                closed = self._lists_of(self._sample)
+        self._closed = closed
+        return closed
 
     def _lists_of(self, sample: HashSample) -> PeerLists:
         words = self._key_words or slice(None)
 
-        def keys_at(places: NDArray[np.intp]) -> KeyBatch:
+        def keys_at(places: NDArray[np.uint32]) -> KeyBatch:
             return KeyBatch(sample.keys(places, words), self._key_type)
 
-        def key_hashes() -> NDArray[np.uint64]:
-            return np.concatenate([KeyBatch(keys, self._key_type).hashes(self.seed) for keys in sample.all_keys(words)])
-
-        # No variable here holds the hashes, so `of_sample` can free them as soon as it is done with them.
-        lists = PeerLists.of_sample(key_hashes(), keys_at, sample.hashes, sample.limit, self._room)
+        # Each of these columns takes megabytes and a closing window is when memory is at its peak, so none is kept.
+        pairs = NumberedPairs(first_equal_rows(sample.key_hashes(words, self.seed)), sample.hashes, None, len(sample))
+        choice = KeyChoice.of(pairs, keys_at, sample.limit, self._room)
+        del pairs
+        lists = PeerLists.of_choice(choice, sample.limit, self._room)
         return lists.at_most(self._updates.bounds(lists.keys)[1]) if self._updates else lists
 
     def _check_key_types(self, other: Self) -> None:
@@ -176,8 +240,8 @@ class SpreaderSketch(Sketch):
     def _merge(self, other: Self) -> None:
         self._key_type = self._key_type.joined(other._key_type)
         self._width = max(self._width, other._width)
-        ours, theirs = (sketch._lists if sketch._sample is None else sketch._current() for sketch in (self, other))
-        self._lists, self._sample, self._closed = ours.union(theirs).trimmed(self._merging_room), None, None
+        ours, theirs = (sketch._lists() if sketch._sample is None else sketch._current() for sketch in (self, other))
+        self._kept, self._sample, self._closed = ours.union(theirs).trimmed(self._merging_room), None, None
 
     def _fill_from(self, finer: Self) -> None:
         self._merge(finer)
@@ -187,9 +251,9 @@ class SpreaderSketch(Sketch):
         return lists_state(self._current())
 
     def _restore(self, state: StateReader) -> None:
-        self._lists = restore_lists(state, self._room.keys(), self._most_entries, self._room.rank_bits)
-        self._closed = self._lists
-        self._key_type, self._width = self._lists.keys.type, self._lists.keys.words.shape[1]
+        lists = restore_lists(state, self._room.keys(), self._most_entries, self._room.rank_bits)
+        self._kept = self._closed = lists
+        self._key_type, self._width = lists.keys.type, lists.keys.words.shape[1]
         self._check_memory()
 
     @classmethod

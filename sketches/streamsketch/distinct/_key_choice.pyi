@@ -1,0 +1,22 @@
+import numpy as np
+from numpy.typing import NDArray
+
+def first_equal_rows(hashes: NDArray[np.uint64]) -> NDArray[np.uint32]: ...
+
+class PeerTally:
+    def __init__(
+        self,
+        owners: NDArray[np.uint32],
+        hashes: NDArray[np.uint64],
+        rows: NDArray[np.uint32] | None,
+        key_count: int,
+        limit: int,
+        wide_enough: int,
+    ) -> None: ...
+    @property
+    def seen_keys(self) -> int: ...
+    @property
+    def seen_peers(self) -> int: ...
+    def choose(
+        self, widest: int, most: int
+    ) -> tuple[NDArray[np.uint32], NDArray[np.int64], NDArray[np.uint64], int, int]: ...
