@@ -68,6 +68,7 @@ FAMILIES = {
     "WeightedSample": ({"size": 8, "columns": 2}, _KEYS),
 }
 _NO_QUERIES = {
+    "adopt_pairs",
     "adopt_sample",
     "aligned_with",
     "new_sample",
