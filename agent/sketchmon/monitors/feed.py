@@ -9,7 +9,7 @@ from sketchmon.flows.updates import FlowUpdates
 from sketchmon.monitors.monitor import Monitor
 from sketchmon.monitors.monitor_set import MonitorSet
 from sketchmon.summing.flow_sums import FlowCombiner
-from sketchmon.summing.key_sums import LEAST_ROWS, KeySums
+from sketchmon.summing.key_sums import KeySums
 from sketchmon.summing.weighted_keys import WeightedKeys
 from sketchmon.summing.whole_window import WholeWindow
 from sketchmon.summing.window_points import WindowPoints
@@ -38,7 +38,6 @@ class Feed:
         self._by_flow = [monitor for monitor in monitors if not monitor.needs_each_update]
         self._flows, self._points = flows or FlowCombiner(), WindowPoints()
         self._flows.begin()
-        self._has_many_records = False
         self._threads = threads
 
     @property
@@ -50,12 +49,7 @@ class Feed:
         """Takes a batch, whose memory the caller may reuse as soon as this returns."""
         for monitor in self._by_update:
             monitor.update(updates)
-        # Routers have summed or thinned their records already, so the combiner pays only by gathering small batches.
-        self._has_many_records |= updates.records is not None and len(updates) >= LEAST_ROWS
-        if self._has_many_records and updates.records is not None and not self._flows.is_whole:
-            self._add_flows([self._points.numbered(updates)])
-        else:
-            self._add_flows(map(self._points.unpacked, self._flows.add(self._points.packed(updates))))
+        self._add_flows(map(self._points.unpacked, self._flows.add(self._points.packed(updates))))
 
     def finish(self) -> MonitorSet:
         """Gives the monitors all that was held back, lets them settle, and returns them."""
