@@ -9,6 +9,7 @@ import pytest
 
 import streamsketch
 from streamsketch import CountMin, FormatError, KeyBatch
+from streamsketch.core import codec
 
 WORD = 2**64
 GOLDEN = 0x9E3779B97F4A7C15
@@ -74,3 +75,43 @@ def test_the_bytes_are_the_documented_ones():
 def test_a_header_cannot_make_the_loader_allocate(header, message):
     with pytest.raises(FormatError, match=message):
         streamsketch.from_bytes(sealed(header), max_memory=1 << 20)
+
+
+def plainly_stored(array):
+    """The type and the planes of an array, by the documented rule."""
+    least, most = (int(array.min()), int(array.max())) if array.size else (0, 0)
+    narrowest = np.min_scalar_type(min(least, -most - 1) if least < 0 else most)
+    narrow = np.ascontiguousarray(array, np.float64 if array.dtype.kind == "f" else narrowest)
+    return [narrow.dtype.str[1:], list(narrow.shape)], narrow.reshape(-1, 1).view(np.uint8).T.tobytes()
+
+
+@pytest.mark.parametrize("dtype", ["?", "u1", "u2", "u4", "u8", "i1", "i2", "i4", "i8", ">u4", ">i8", "f4", "f8"])
+def test_arrays_of_any_type_and_layout_take_the_narrowest_planes_and_come_back(dtype):
+    rng = np.random.default_rng(0)
+    for edge in (
+        sign * 2**bits + step for bits in (0, 7, 8, 15, 16, 31, 32, 62) for sign in (1, -1) for step in (-1, 0)
+    ):
+        whole = rng.integers(min(edge, 0), max(edge, 0) + 1, (3, 1030))
+        whole[0, 0] = edge
+        whole = whole.astype(dtype)
+        for array in (whole, whole.T, whole[0], whole[:, ::-3], whole[:, :0], whole.reshape(3, 2, -1), whole[:1, :1].T):
+            layout, planes = plainly_stored(array)
+            data = codec.encode("Any", {}, {"values": array})
+            assert data == sealed(["Any", {}, {}, {"values": layout}], planes)
+            assert np.array_equal(codec.decode(data)[2].fields()["values"], array)
+
+
+@pytest.mark.parametrize(
+    ("values", "dtype", "least", "most"),
+    [
+        (np.array([0, 256], np.uint16), np.uint8, None, None),
+        (np.array([-1, 5], np.int8), np.uint64, None, None),
+        (np.array([2**63], np.uint64), np.int64, 0, None),
+        (np.array([0, 9], np.uint8), np.int64, 1, None),
+        (np.array([0, 255], np.uint8), np.int64, 0, 254),
+        *((np.array([1, value]), np.float64, None, None) for value in (np.nan, np.inf, -np.inf)),
+    ],
+)
+def test_values_beyond_the_type_or_the_bounds_are_refused(values, dtype, least, most):
+    with pytest.raises(FormatError, match="has values outside"):
+        codec.StateReader({"values": values}).array("values", dtype, values.shape, least, most)

@@ -4,12 +4,14 @@ import math
 import struct
 import sys
 import zlib
-from typing import Any, TypeAlias, TypeVar
+from functools import cache
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import msgspec
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
+from streamsketch.core._planes import narrowest, read_planes, write_planes
 from streamsketch.core.errors import FormatError
 
 MAGIC = b"SSKT"
@@ -36,6 +38,21 @@ class _Header(msgspec.Struct, array_like=True, forbid_unknown_fields=True):
     parameters: dict[str, Scalar]
     scalars: dict[str, Scalar]
     arrays: dict[str, tuple[str, list[int]]]  # name -> stored type, shape
+
+
+class _Range(NamedTuple):
+    is_float: bool
+    least: float
+    most: float
+
+
+@cache
+def _range_of(dtype: DTypeLike) -> _Range:
+    """The finite values of a type of element."""
+    if (kind := np.dtype(dtype).kind) == "f":
+        return _Range(True, -sys.float_info.max, sys.float_info.max)
+    limits: Any = np.iinfo(np.uint8 if kind == "b" else np.dtype(dtype).name)
+    return _Range(False, limits.min, limits.max)
 
 
 class StateReader:
@@ -94,13 +111,16 @@ class StateReader:
         for length, allowed in zip(value.shape, shape, strict=True):
             if length not in (allowed if isinstance(allowed, range) else (allowed,)):
                 raise self.fault(name, f"has the wrong shape {value.shape}")
-        if (value.dtype.kind == "f") != np.issubdtype(dtype, np.floating):
+        stored, wanted = _range_of(value.dtype), _range_of(dtype)
+        if stored.is_float != wanted.is_float:
             raise self.fault(name, f"has the wrong type {value.dtype}")
-        if value.size:
-            limits: Any = np.finfo(np.float64) if value.dtype.kind == "f" else np.iinfo(np.dtype(dtype).name)
-            least, most = limits.min if least is None else least, limits.max if most is None else most
-            if not least <= value.min().item() <= value.max().item() <= most:
-                raise self.fault(name, f"has values outside {least} to {most}")
+        least, most = wanted.least if least is None else least, wanted.most if most is None else most
+        # An integer's type often shows that it is within a bound. A float may be NaN or infinite.
+        if value.size and not (
+            ((least <= stored.least and not stored.is_float) or least <= value.min().item())
+            and ((stored.most <= most and not stored.is_float) or value.max().item() <= most)
+        ):
+            raise self.fault(name, f"has values outside {least} to {most}")
         return value.astype(dtype, order="C")
 
     def fault(self, name: str, cause: str) -> FormatError:
@@ -113,14 +133,30 @@ def nested(name: str, state: State) -> State:
 
 
 def encode(family: str, parameters: dict[str, Scalar], state: State, version: int = VERSION) -> bytes:
-    arrays = {name: _narrowed(value) for name, value in state.items() if isinstance(value, np.ndarray)}
-    scalars = {name: value for name, value in state.items() if not isinstance(value, np.ndarray)}
-    layout = {name: (array.dtype.str[1:], list(array.shape)) for name, array in arrays.items()}
+    scalars: dict[str, Scalar] = {}
+    layout: dict[str, tuple[str, list[int]]] = {}
+    arrays, arrays_length = [], 0
+    for name, value in state.items():
+        if isinstance(value, np.ndarray):
+            array, kind, width = _narrowed(value)
+            layout[name] = f"{kind}{width}", list(value.shape) or [1]
+            arrays.append((array, width))
+            arrays_length += width * array.size
+        else:
+            scalars[name] = value
     header = msgspec.json.encode(_Header(family, parameters, scalars, layout))
-    # The first bytes of all elements, then the second bytes: similar bytes in a row compress far better.
-    planes = [array.reshape(-1, 1).view(np.uint8).T.tobytes() for array in arrays.values()]
-    body = b"".join([_PREFIX.pack(MAGIC, version, len(header)), header, *planes])
-    return body + _CHECKSUM.pack(zlib.crc32(body))
+    position = _PREFIX.size + len(header)
+    data = bytearray(position + arrays_length + _CHECKSUM.size)
+    data[:position] = _PREFIX.pack(MAGIC, version, len(header)) + header
+    for array, width in arrays:
+        position = write_planes(array, width, data, position)
+    _CHECKSUM.pack_into(data, position, zlib.crc32(memoryview(data)[:position]))
+    return bytes(data)
+
+
+def checksum_of(data: bytes) -> bytes:
+    """The checksum at the end of what `encode` wrote."""
+    return data[-_CHECKSUM.size :]
 
 
 class StoredSketch:
@@ -129,7 +165,7 @@ class StoredSketch:
     The rest is read only by `contents`, because a later release may lay it out in a way that this one cannot parse.
     """
 
-    def __init__(self, data: bytes) -> None:
+    def __init__(self, data: bytes | memoryview) -> None:
         if len(data) < _PREFIX.size + _CHECKSUM.size or data[:4] != MAGIC:
             raise FormatError("these bytes are not a sketch")
         self._body = memoryview(data)[: -_CHECKSUM.size]
@@ -150,14 +186,13 @@ class StoredSketch:
         header, body, position = self._header(_Header), self._body, self._header_end
         state: State = dict(header.scalars)
         for name, (code, shape) in header.arrays.items():
-            if code not in _DTYPES or len(shape) > 8 or not all(0 <= length < 2**40 for length in shape):
+            if code not in _DTYPES or len(shape) > 8 or (shape and not 0 <= min(shape) <= max(shape) < 2**40):
                 raise FormatError(f"the array {name!r} has an impossible type or shape")
             width, count = int(code[1]), math.prod(shape)
             if position + width * count > len(body) or math.prod(filter(None, shape)) >= 2**40:
                 raise FormatError(f"the array {name!r} runs past the end of the sketch")
-            planes = np.frombuffer(body, np.uint8, width * count, position).reshape(width, count)
-            state[name] = planes.T.copy().view(code).reshape(shape)
-            position += width * count
+            state[name] = array = np.empty(shape, code)
+            position = read_planes(body, position, array)
         if position != len(body):
             raise FormatError("the sketch's length is not what its header says")
         return header.parameters, StateReader(state)
@@ -190,8 +225,13 @@ def plane_starts(data: bytes, shortest: int) -> list[int]:
     return sorted(starts)
 
 
-def _narrowed(array: NDArray[Any]) -> NDArray[Any]:
+def _narrowed(array: NDArray[Any]) -> tuple[NDArray[Any], str, int]:
+    """The array as `write_planes` takes it, and the kind and width of the narrowest type that holds its values."""
+    if array.ndim not in (1, 2):
+        array = array.reshape(-1)
     if array.dtype.kind == "f":
-        return np.ascontiguousarray(array, np.float64)
-    least, most = (int(array.min()), int(array.max())) if array.size else (0, 0)
-    return np.ascontiguousarray(array, np.min_scalar_type(min(least, -most - 1) if least < 0 else most))
+        return array.astype(np.float64, copy=False), "f", 8
+    if not array.dtype.isnative:
+        array = array.astype(array.dtype.newbyteorder())
+    has_negative, width = narrowest(array, array.dtype.kind == "i")
+    return array, "i" if has_negative else "u", width
