@@ -5,7 +5,8 @@ from functools import partial
 import numpy as np
 import pytest
 
-from streamsketch import MismatchError, SketchError, WeightedSample
+from streamsketch import KeyBatch, MismatchError, SketchError, WeightedSample
+from streamsketch.core.keys import KeyType
 from streamsketch.sampling._thinning import chances_to_stay, draw, draw_order
 from streamsketch.sampling._variances import bounded, spreads_of, variances_of
 from tests.sketches.contract import SketchContract
@@ -39,7 +40,7 @@ def sampled(keys, sizes, seed, pieces=1, size=128):
 def filled(keys, sizes, seed, size=128):
     distinct, numbers = np.unique(keys, return_inverse=True)
     sample = WeightedSample(size, columns=2, seed=seed)
-    sample.fill(distinct, (np.bincount(numbers, sizes), np.bincount(numbers)))
+    sample.update_distinct(distinct, (np.bincount(numbers, sizes), np.bincount(numbers)))
     return sample
 
 
@@ -137,20 +138,20 @@ def test_the_draw_gives_each_row_its_chance_and_a_fixed_number():
     chances = np.array([0.1, 1, 0.9, 0.5, 0.25, 0.75, 0.3, 0.2])
     draws, order = np.zeros((20_000, len(chances)), np.uint8), np.array([2, 0, 1, 7, 3, 4, 6, 5], np.uint64)
     for salt, chosen in enumerate(draws):
-        chosen[draw(chances, order, salt)] = 1
+        chosen[order[draw(chances, order, salt)]] = 1
     assert set(draws.sum(axis=1)) == {4}
     assert draws.mean(axis=0) == pytest.approx(chances, abs=0.015)
 
 
 @pytest.mark.parametrize("count", [0, 1, 100, 101, 400])
-def test_filling_equals_updating_and_compacting_while_the_table_would_not_overflow(count):
+def test_distinct_keys_give_what_updating_and_compacting_do_while_the_table_would_not_overflow(count):
     rng = np.random.default_rng(count)
     keys, weights = rng.permutation(count) // 2, (rng.integers(0, 1500, count), rng.integers(0, 3, count))
     weights[0][:5] = weights[1][:5] = 0
     numbers = np.zeros(count, np.uint32)
     numbers[np.unique(keys, return_index=True)[1]] = 2  # so each key comes once with each of two labels
     at_once, updated = WeightedSample(100, columns=2), WeightedSample(100, columns=2)
-    at_once.fill(keys, weights, labels=["a", "unused", "b"], label_numbers=numbers)
+    at_once.update_distinct(keys, weights, labels=["a", "unused", "b"], label_numbers=numbers)
     updated.update(keys, weights, labels=["a", "unused", "b"], label_numbers=numbers)
     updated.compact()
     assert at_once.to_bytes() == updated.to_bytes()
@@ -159,12 +160,13 @@ def test_filling_equals_updating_and_compacting_while_the_table_would_not_overfl
     assert at_once.to_bytes() == updated.to_bytes()
 
 
-def test_only_an_empty_sample_can_be_filled_and_it_keeps_no_more_than_it_can_load():
+def test_distinct_keys_leave_no_more_rows_than_can_be_loaded_and_join_those_held():
     sample = WeightedSample(10)
-    sample.fill(np.arange(1000), rows=500)
+    sample.update_distinct(np.arange(1000), rows=500)
     assert len(WeightedSample.from_bytes(sample.to_bytes())) == sample.most_rows == 40
-    with pytest.raises(SketchError, match="only an empty sample"):
-        sample.fill([1])
+    for _ in range(2):
+        sample.update_distinct([5000], [10**6])
+    assert (len(sample), sample.estimate(5000).value, sample.totals) == (10, 2 * 10**6, (2_001_000,))
 
 
 def test_updates_find_their_rows_after_merging_compacting_and_relabelling():
@@ -188,17 +190,24 @@ def test_chances_follow_the_largest_share_and_add_up(columns, wanted):
     shares = (weights / weights.sum(axis=1, keepdims=True)).max(axis=0)
     ordered = np.sort(shares)[::-1]
     threshold = min(ordered[certain:].sum() / (wanted - certain) for certain in range(wanted))
-    chances, thresholds = chances_to_stay(list(weights), wanted)
+    chances, found, sums = chances_to_stay(list(weights), wanted)
     assert chances == pytest.approx(np.minimum(shares / threshold, 1), rel=1e-6)
     assert chances.sum() == pytest.approx(wanted)
-    assert thresholds == pytest.approx(threshold * weights.sum(axis=1), rel=1e-6)
+    assert (found, sums) == (pytest.approx(threshold, rel=1e-6), weights.sum(axis=1).tolist())
 
 
-def test_the_draw_puts_keys_that_differ_only_in_their_last_word_side_by_side():
-    keys = np.random.default_rng(0).integers(0, [10, 10, 2**60], (1000, 3), np.uint64)
-    order, _ = draw_order(keys, np.zeros(1000, np.uint32), np.ones(1, np.uint64), 0)
-    assert sorted(order) == list(range(1000))
-    assert np.diff(keys[order, :2], axis=0).any(axis=1).sum() == 99
+@pytest.mark.parametrize(("count", "beginnings"), [(1, 1), (1000, 3), (1000, 20), (70_000, 100)])
+@pytest.mark.parametrize("width", [1, 3, 6])
+def test_rows_meet_in_the_order_of_their_hashes_with_like_keys_side_by_side(count, beginnings, width):
+    rng, salts = np.random.default_rng(0), np.array([5 << 50, 9 << 55], np.uint64)
+    keys = rng.integers(0, [*(beginnings, beginnings, 1, 1, 1)[: width - 1], 2**60], (count, width), np.uint64)
+    labels = rng.integers(0, 2, count, np.uint32)
+    hashes = KeyBatch(keys, KeyType()).hashes(7) + salts[labels]
+    ranks = KeyBatch(keys[:, : max(width - 1, 1)], KeyType()).hashes(7) << 24 | hashes >> 40
+    order, salt = draw_order(keys, labels, salts, 7)
+    assert np.array_equal(np.sort(order), np.arange(count))
+    assert np.array_equal(ranks[order], np.sort(ranks))
+    assert salt == hashes.sum()
 
 
 @pytest.mark.parametrize("threshold", [0, 1234.5, 2.0**62])

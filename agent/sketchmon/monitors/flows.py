@@ -88,7 +88,7 @@ class FlowMonitor(Monitor):
         keys, weights = KeyBatch(flows.words, _KEY_TYPE), (flows.byte_weights, flows.packet_weights)
         labels, numbers = self._labels_of(flows)
         rows = _rows_to_keep(sample, len(flows), lambda: len(whole.sums(FLOW).keys))
-        sample.fill(keys, weights, labels=labels, label_numbers=numbers, rows=rows)
+        sample.update_distinct(keys, weights, labels=labels, label_numbers=numbers, rows=rows)
         self._compacted = _state(sample)
 
     def settle(self) -> None:

@@ -3,13 +3,13 @@
 None of them depends on the order in which the rows came.
 """
 
-from libc.stdint cimport INT64_MAX, int64_t, uint32_t, uint64_t
+from libc.stdint cimport INT64_MAX, int64_t, uint8_t, uint32_t, uint64_t
 from libc.string cimport memcpy
 
 import numpy as np
 
-from streamsketch.core._hashing cimport fold_words, leading_zeros, make_salts, multiply_fold, prefetch, scramble
-from streamsketch.sampling._draws cimport COLUMNS, GOLDEN, WORDS, read_columns, uniform
+from streamsketch.core._hashing cimport fold_words, leading_zeros, make_salts, prefetch, scramble
+from streamsketch.sampling._draws cimport COLUMNS, UNIT, WORDS, read_columns, uniform
 
 cdef enum:
     AHEAD = 16  # rows that are fetched before they are copied
@@ -20,7 +20,7 @@ cdef double WHOLE = 2.0 ** 60
 
 
 cdef inline void find_shares(
-    const int64_t** weights, Py_ssize_t count, Py_ssize_t columns, double* sums, uint64_t* shares,
+    const int64_t** weights, Py_ssize_t count, Py_ssize_t columns, uint64_t* sums, uint64_t* shares,
 ) noexcept nogil:
     """Each row's largest share of a column."""
     cdef double scales[COLUMNS]
@@ -31,7 +31,7 @@ cdef inline void find_shares(
         total = 0
         for row in range(count):
             total += weights[column][row]
-        sums[column] = max(<double>total, 1)
+        sums[column] = max(total, 1)
         scales[column] = WHOLE / sums[column]
     for row in range(count):
         share = weights[0][row] * scales[0]
@@ -59,12 +59,12 @@ cdef double find_threshold(const uint64_t* shares, Py_ssize_t count, Py_ssize_t 
 
 
 def chances_to_stay(weights, Py_ssize_t wanted):
-    """Each row's chance, such that they add up to `wanted`, and each column's weight from which a row is certain.
+    """Each row's chance, such that they add up to `wanted`; the share from which a row is certain; each column's sum.
 
     `weights` is a sequence of columns, with more than `wanted` rows.
     """
     cdef const int64_t* columns[COLUMNS]
-    cdef double sums[COLUMNS]
+    cdef uint64_t sums[COLUMNS]
     cdef Py_ssize_t row, count = len(weights[0]), column_count = read_columns(weights, count, columns)
     cdef double threshold, scale
     if not 0 < wanted < count:
@@ -79,45 +79,52 @@ def chances_to_stay(weights, Py_ssize_t wanted):
         else:
             find_shares(columns, count, column_count, sums, shares)
         threshold = find_threshold(shares, count, wanted)
-        scale = (1 + 2.0 ** -51) / threshold  # rounded up, so that a row at the threshold is certain
+        # A shade too low, so that rounding errors do not decide which way the draw's last step goes.
+        scale = (1 - 2.0 ** -40) / threshold
         for row in range(count):
             memcpy(&share, shares + row, 8)
-            view[row] = min(share * scale, 1.0)
-    return chances, [threshold / WHOLE * sums[row] for row in range(column_count)]
+            view[row] = share * scale if share < threshold else 1
+    return chances, threshold / WHOLE, [sums[row] for row in range(column_count)]
 
 
 cdef inline uint64_t rank_rows(
     const char* keys, Py_ssize_t key_step, Py_ssize_t count, Py_ssize_t width,
-    const uint32_t* labels, const uint64_t* label_salts, uint64_t seed, int row_bits, uint64_t* ranks,
+    const uint32_t* labels, const uint64_t* label_salts, uint64_t seed, uint64_t* ranks,
 ) noexcept nogil:
+    """A rank is 40 bits of the hash of a key's beginning, then 24 of the row's. Returns the sum of the rows' hashes."""
     cdef uint64_t salts[WORDS + 2]
-    cdef uint64_t start = make_salts(seed, width, salts), beginning, whole, all_hashes = 0
-    cdef int half = (64 - row_bits) // 2
-    cdef uint64_t upper = ~(~0ULL >> half), lower = ~upper >> row_bits << row_bits
+    cdef Py_ssize_t row, first_words = max(width - 1, 1)
+    cdef uint64_t first_start = make_salts(seed, first_words, salts), start = make_salts(seed, width, salts)
+    cdef uint64_t whole, all_hashes = 0
     cdef const uint64_t* key
-    cdef Py_ssize_t row
     for row in range(count):
         key = <const uint64_t*>(keys + row * key_step)
-        beginning = scramble(start + fold_words(key, max(width - 1, 1), salts))
-        whole = multiply_fold((beginning ^ key[width - 1]) + label_salts[labels[row]], GOLDEN)
-        ranks[row] = beginning & upper | whole & lower | row
+        whole = scramble(start + fold_words(key, width, salts)) + label_salts[labels[row]]
+        ranks[row] = scramble(first_start + fold_words(key, first_words, salts)) << 24 | whole >> 40
         all_hashes += whole
     return all_hashes
 
 
-cdef sorted_hashes(const uint64_t[::1] hashes):
+cdef inline bint comes_after(uint64_t first, uint64_t second, uint64_t row_mask, const uint64_t* ranks) noexcept nogil:
+    """Compares two ranks whose last bits have made way for their row numbers."""
+    if (first ^ second) > row_mask:
+        return first > second
+    return ranks[first & row_mask] > ranks[second & row_mask]
+
+
+cdef rows_by_rank(const uint64_t[::1] ranks):
     """Sorts them into about as many buckets, by their first bits, which leaves little for an insertion sort to do."""
-    cdef Py_ssize_t i, place, count = hashes.shape[0]
+    cdef Py_ssize_t i, place, count = ranks.shape[0]
     cdef int shift = leading_zeros(count)
     cdef uint32_t size, start = 0
-    cdef uint64_t value
+    cdef uint64_t value, row_mask = ~0ULL >> shift
     result = np.empty(count, np.uint64)
     cdef uint64_t[::1] ordered = result
-    cdef uint32_t[::1] ends = np.zeros(1ULL << (64 - shift), np.uint32)
+    cdef uint32_t[::1] ends = np.zeros(row_mask + 1, np.uint32)
     crowded = []
     with nogil:
         for i in range(count):
-            ends[hashes[i] >> shift] += 1
+            ends[ranks[i] >> shift] += 1
         for i in range(ends.shape[0]):
             size, ends[i] = ends[i], start
             start += size
@@ -125,18 +132,19 @@ cdef sorted_hashes(const uint64_t[::1] hashes):
                 with gil:
                     crowded.append(slice(start - size, start))
         for i in range(count):
-            value = hashes[i]
-            ordered[ends[value >> shift]] = value
+            value = ranks[i]
+            ordered[ends[value >> shift]] = value & ~row_mask | i
             ends[value >> shift] += 1
     for bucket in crowded:
-        result[bucket].sort()
+        result[bucket] = result[bucket][np.asarray(ranks)[result[bucket] & row_mask].argsort()]
     with nogil:
         for i in range(1, count):
             value, place = ordered[i], i
-            while place and ordered[place - 1] > value:
+            while place and comes_after(ordered[place - 1], value, row_mask, &ranks[0]):
                 ordered[place] = ordered[place - 1]
                 place -= 1
             ordered[place] = value
+    result &= row_mask
     return result
 
 
@@ -157,58 +165,51 @@ def draw_order(const uint64_t[:, :] keys, const uint32_t[::1] labels, const uint
         last_label = max(last_label, labels[row])
     if last_label >= label_salts.shape[0]:
         raise ValueError("a label has no salt")
-    ranks = np.empty(count, np.uint64)  # each ends in its row's number
-    cdef uint64_t[::1] view = ranks
-    cdef int row_bits = 64 - leading_zeros(count)
+    cdef uint64_t[::1] ranks = np.empty(count, np.uint64)
     cdef const char* first = <const char*>&keys[0, 0]
     with nogil:
         if width == 6:
-            salt = rank_rows(first, keys.strides[0], count, 6, &labels[0], &label_salts[0], seed, row_bits, &view[0])
+            salt = rank_rows(first, keys.strides[0], count, 6, &labels[0], &label_salts[0], seed, &ranks[0])
         else:
-            salt = rank_rows(
-                first, keys.strides[0], count, width, &labels[0], &label_salts[0], seed, row_bits, &view[0]
-            )
-    ranks = sorted_hashes(view)
-    ranks &= (1ULL << row_bits) - 1
-    return ranks, salt
+            salt = rank_rows(first, keys.strides[0], count, width, &labels[0], &label_salts[0], seed, &ranks[0])
+    return rows_by_rank(ranks), salt
 
 
 def draw(const double[::1] chances, const uint64_t[::1] order, uint64_t salt):
     """Pivotal sampling: chooses each row with its own chance, and as many in all as the chances add up to.
 
-    The rows meet in `order`. Returns the numbers of those that are chosen.
+    The rows meet in `order`. Returns the places in it of those that are chosen.
     """
-    cdef Py_ssize_t i, found = 0, count = chances.shape[0]
-    cdef uint64_t row, undecided = 0, replaces
+    cdef uint64_t place, replaces, undecided = 0, count = chances.shape[0]
     cdef double held = 0, both, chance
-    if order.shape[0] != count:
+    if order.shape[0] != chances.shape[0] or not count:
         raise ValueError("the chances and their order do not match")
-    chosen = np.empty(count + 1, np.uint64)
-    cdef uint64_t[::1] rows = chosen
+    marks = np.zeros(count, bool)
+    cdef uint8_t[::1] is_chosen = marks.view(np.uint8)
     with nogil:
-        for i in range(count):
-            row = min(order[i], <uint64_t>count - 1)
-            chance = chances[row]
+        for place in range(count):
+            chance = chances[min(order[place], count - 1)]
             both = held + chance
             if both < 1:  # one of the two drops out, and the other carries both chances
-                replaces = uniform(salt, i) * both < chance
+                replaces = uniform(salt, place) * both < chance
                 held = both
             else:  # one of the two is chosen, and the other carries what is left
-                replaces = uniform(salt, i) * (2 - both) < 1 - chance
-                rows[found] = row ^ ((row ^ undecided) & -replaces)
-                found += 1
+                replaces = uniform(salt, place) * (2 - both) < 1 - chance
+                is_chosen[place ^ ((place ^ undecided) & -replaces)] = 1
                 held = both - 1
-            undecided ^= (row ^ undecided) & -replaces  # no branch, since it cannot be predicted
-        rows[found] = undecided
-        found += held > 0.5  # 0 or 1, but for rounding
-    return chosen[:found]
+            undecided ^= (place ^ undecided) & -replaces  # no branch, since it cannot be predicted
+        is_chosen[undecided] |= held > 0.5  # 0 or 1, but for rounding
+    return marks.nonzero()[0]
 
 
 def keep(
-    table, const uint64_t[::1] chosen, const double[::1] chances, uint64_t salt,
+    table, const uint64_t[::1] chosen, const double[::1] chances, const uint64_t[::1] coins,
     const uint64_t[:, :] keys, const uint32_t[::1] labels, weights, const double[:, :] variances,
 ):
-    """Copies the chosen rows into an empty RowTable, each scaled up by its chance. `variances` is None if all are 0."""
+    """Copies the chosen rows into an empty RowTable, each scaled up by its chance.
+
+    `coins` has a random number for each, which rounds its weights. `variances` is None if all are 0.
+    """
     cdef uint64_t[:, ::1] kept_keys = table.words
     cdef uint32_t[::1] kept_labels = table.labels
     cdef int64_t[:, ::1] kept_weights = table.weights
@@ -221,8 +222,8 @@ def keep(
     cdef double scale, coin
     if size > kept_keys.shape[0] or width != kept_keys.shape[1] or column_count != kept_weights.shape[0]:
         raise ValueError("the rows do not fit the table")
-    if not labels.shape[0] == chances.shape[0] == count:
-        raise ValueError("the labels or chances do not fit the keys")
+    if not labels.shape[0] == chances.shape[0] == count or coins.shape[0] != size:
+        raise ValueError("the labels, chances or coins do not fit the keys")
     if has_variances and (variances.shape[0], variances.shape[1]) != (column_count, count):
         raise ValueError("the variances do not fit the weights")
     for place in range(size):
@@ -239,7 +240,7 @@ def keep(
             for word in range(width):
                 kept_keys[place, word] = keys[row, word]
             kept_labels[place] = labels[row]
-            scale, coin = 1 / chances[row], uniform(~salt, place)
+            scale, coin = 1 / chances[row], <int64_t>(coins[place] >> 11) * UNIT
             for column in range(column_count):
                 # What is added is rounded, and not the whole, so that a row which was certain keeps its exact weight.
                 weight = columns[column][row]

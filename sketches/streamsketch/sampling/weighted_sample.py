@@ -123,7 +123,7 @@ class WeightedSample(Sketch):
         self._arrivals += len(batch)
         self._limit_labels()
 
-    def fill(
+    def update_distinct(
         self,
         keys: KeysLike,
         weights: "WeightsLike | tuple[WeightsLike, ...]" = None,
@@ -132,14 +132,16 @@ class WeightedSample(Sketch):
         label_numbers: NDArray[np.uint32] | None = None,
         rows: int | None = None,
     ) -> None:
-        """Gives an empty sample a whole stream that has been summed, so that no key comes twice with one label.
+        """`update` and then `compact(rows)`, for a batch in which no key comes twice with one label.
 
-        It stands for `update` and then `compact(rows)`. Since it searches for no key and draws only once, it is several
-        times as fast, and no less accurate. A key that does come twice is two rows, whose weights still add up.
+        An empty sample then searches for no key and draws only once, which is far quicker and no less accurate. That
+        the keys differ is not checked; one that is given twice is two rows, whose weights still add up.
         """
-        if any(self.totals):
-            raise SketchError("only an empty sample can be filled; use update")
         most = min(self._most(rows), self.most_rows)
+        if any(self.totals):
+            self.update(keys, weights, labels=labels, label_numbers=label_numbers)
+            self.compact(most)
+            return
         batch, checked, label_numbers = self._counted(keys, weights, labels, label_numbers)
         words, columns = batch.words, [column.values for column in checked]
         numbers = self._numbered(labels, label_numbers)
@@ -340,13 +342,14 @@ class WeightedSample(Sketch):
         room: int = 0,
     ) -> None:
         """Draws `count` of these rows as our only ones. It goes by their hashes, so their order does not matter."""
-        chances, thresholds = chances_to_stay(weights, count)
+        chances, threshold, sums = chances_to_stay(weights, count)
         order, salt = draw_order(words, labels, self._salts(), self.seed)
-        salt ^= np.float64(sum(thresholds)).view(np.uint64).item()  # the same keys with other weights draw anew
-        chosen = draw(chances, order, salt)
-        self._table = RowTable(max(room, len(chosen)), words.shape[1], self.columns)
-        keep(self._table, chosen, chances, salt, words, labels, weights, variances)
-        self._thresholds = tuple(map(max, self._thresholds, thresholds))
+        salt = (salt + sum(sums)) % 2**64
+        places = draw(chances, order, salt)
+        coins = KeyBatch.of(places).hashes(salt)
+        self._table = RowTable(max(room, len(places)), words.shape[1], self.columns)
+        keep(self._table, order.take(places), chances, coins, words, labels, weights, variances)
+        self._thresholds = tuple(map(max, self._thresholds, (threshold * each for each in sums)))
         self._are_variances_rounded = False
         if not room:
             self._drop_unused_labels()
