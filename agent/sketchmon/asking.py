@@ -23,9 +23,9 @@ from sketchmon.queries.result import QueryResult
 from sketchmon.queries.time_range import Moment, TimeRange
 from sketchmon.replay import Replay
 from sketchmon.reports.names import Names
+from sketchmon.snapshots.distinct import SnapshotFile, distinct_snapshots, without_repeats
 from sketchmon.snapshots.files import PathLike, holds_snapshots, read_snapshot
-from sketchmon.snapshots.merging import SnapshotFile, distinct_snapshots
-from sketchmon.windows.parts import Holdings, precedence
+from sketchmon.windows.parts import Holdings, Part, precedence
 from sketchmon.windows.rotation import Rotation
 from sketchmon.windows.times import time_text
 from sketchmon.windows.window import Window
@@ -169,10 +169,11 @@ def _stored_files(paths: list[PathLike], times: TimeRange, warn: Callable[[str],
     A file that cannot be read raises, since leaving it out would falsify the answer.
     """
     files: list[PathLike] = []
+    read = functools.cache(SnapshotFile.read)
     for path in paths:
-        covering = files_covering(path, *times, on_warning=warn) if Path(path).is_dir() else None
+        covering = files_covering(path, *times, on_warning=warn, read=read) if Path(path).is_dir() else None
         files += [path] if covering is None else covering
-    distinct, _ = distinct_snapshots(files, on_warning=warn)
+    distinct, _ = distinct_snapshots(files, on_warning=warn, read=read)
     chosen = sorted((file for file in distinct if times.overlaps(*file.span)), key=lambda file: file.span)
     if distinct and not chosen:
         first, last = min(file.span[0] for file in distinct), max(file.span[1] for file in distinct)
@@ -187,21 +188,20 @@ def _distinct_windows(windows: list[Window], files: list[SnapshotFile]) -> list[
     spans = sorted([(window.start_ns, window.end_ns) for window in windows] + [file.span for file in files])
     if all(end_ns <= next_start_ns for (_, end_ns), (next_start_ns, _) in pairwise(spans)):
         return windows  # the usual case, in which no window need be serialised to learn its parts
-    held, chosen = Holdings(), []
+    held = Holdings()
     for file in files:
         held.add(file.parts, str(file.path))
-    for parts, window in sorted(((each.parts, each) for each in windows), key=lambda pair: precedence(pair[0])):
-        name = f"the window from {time_text(window.start_ns)}"
-        sharer = next(filter(None, map(held.sharer, sorted(parts))), None)
-        if sharer is None:
-            held.add(parts, name)
-            chosen.append(window)
-        elif not all(map(held.holder, parts)):
-            raise SnapshotError(
-                f"{name} shares traffic with {sharer}, which would count twice; "
-                "of sliding windows, give only those that do not overlap, or their snapshots"
-            )
-    return chosen
+
+    def name_of(window: Window) -> str:
+        return f"the window from {time_text(window.start_ns)}"
+
+    def refuse(window: Window, shared: Part) -> None:
+        raise SnapshotError(
+            f"{name_of(window)} shares traffic with {held.sharer(shared)}, which would count twice; "
+            "of sliding windows, give only those that do not overlap, or their snapshots"
+        )
+
+    return list(without_repeats(sorted(windows, key=lambda window: precedence(window.parts)), name_of, held, refuse))
 
 
 def _captured_windows(replay: Replay, config: Config, question: FlowQuestion, times: TimeRange) -> Iterator[Window]:

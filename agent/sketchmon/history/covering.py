@@ -11,8 +11,8 @@ from sketchmon.history.choosing import Choice, choose_finest, choose_for_step, f
 from sketchmon.history.index import StoreIndex
 from sketchmon.history.period import LENGTHS_NS, LEVELS, NAME, Record, enclosing, snapshot_names, token
 from sketchmon.history.places import history_places
-from sketchmon.snapshots import snapshot
-from sketchmon.snapshots.files import PathLike, find_snapshots, naming, read_bytes
+from sketchmon.snapshots.distinct import SnapshotFile, without_repeats
+from sketchmon.snapshots.files import PathLike, find_snapshots, naming
 from sketchmon.web.questions import Question
 from sketchmon.windows.parts import Holdings, precedence
 
@@ -22,12 +22,14 @@ def files_covering(
     start_ns: int | None = None,
     end_ns: int | None = None,
     on_warning: Callable[[str], object] = lambda _: None,
+    read: Callable[[Path], SnapshotFile] = SnapshotFile.read,
 ) -> list[Path] | None:
     """Lists the files that hold each window in a range of time once, oldest first, with roll-ups where they fit.
 
     `folder` is a collector's store, or the snapshot folder of an agent that keeps a history; for any other the result
     is None. Some roll-ups have only the monitors that a FlowQuestion reads. `on_warning` hears if the files hold more
-    than the range, because only a roll-up is left of it, or if they lack a sensor.
+    than the range, because only a roll-up is left of it, or if they lack a sensor. `read` may remember the headers
+    for the caller, to spare it reading them again.
 
     Nothing is written or locked, so a running daemon may replace a file before it is read: then ask again.
     """
@@ -41,7 +43,7 @@ def files_covering(
             return _paths(store, choices)
         places = [place for place in history_places(folder) if place.is_dir()]
         stores = [_StoreReader(root, times) for place in places for root in sorted(place.iterdir()) if _is_store(root)]
-        return _files_of_agents(folder, stores, times, on_warning) if stores else None
+        return _files_of_agents(folder, stores, times, on_warning, read) if stores else None
 
 
 def _is_store(folder: Path) -> bool:
@@ -68,7 +70,11 @@ def _paths(store: StoreIndex, choices: list[Choice]) -> list[Path]:
 
 
 def _files_of_agents(
-    folder: Path, stores: list["_StoreReader"], times: Question, on_warning: Callable[[str], object]
+    folder: Path,
+    stores: list["_StoreReader"],
+    times: Question,
+    on_warning: Callable[[str], object],
+    read: Callable[[Path], SnapshotFile],
 ) -> list[Path]:
     """The histories' files, and those in the folder that no history has, such as another sensor's."""
     paths, known = [], set()
@@ -81,18 +87,15 @@ def _files_of_agents(
         known |= store.names()
     with contextlib.suppress(SnapshotError):  # the folder is empty
         paths += [path for path in find_snapshots([folder]) if path.name not in known]
-    headers, unreadable = {}, []
+    files, unreadable = [], []
     for path in paths:
         try:
-            headers[path] = snapshot.read_header(read_bytes(path))
-        except (OSError, SnapshotError):
+            files.append(read(path))
+        except SnapshotError:
             unreadable.append(path)
-    held, chosen = Holdings(), []
-    for path, header in sorted(headers.items(), key=lambda item: precedence(item[1].parts)):
-        if times.overlaps(header.start_ns, header.end_ns) and not any(map(held.sharer, header.parts)):
-            held.add(header.parts, path.name)
-            chosen.append(path)
-    return sorted(chosen, key=lambda path: headers[path].start_ns) + unreadable
+    in_range = sorted((file for file in files if times.overlaps(*file.span)), key=lambda file: precedence(file.parts))
+    chosen = without_repeats(in_range, lambda file: file.path.name, Holdings())
+    return [file.path for file in sorted(chosen, key=lambda file: file.span[0])] + unreadable
 
 
 class _StoreReader(StoreIndex):

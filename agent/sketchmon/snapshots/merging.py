@@ -6,61 +6,27 @@ import os
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from numbers import Real
-from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import Literal
 
 from sketchmon.config.window import nanoseconds
 from sketchmon.config.zones import WindowGrid
 from sketchmon.errors import SnapshotError
 from sketchmon.monitors.unanswered import summarised
-from sketchmon.snapshots import snapshot
-from sketchmon.snapshots.files import PathLike, find_snapshots, naming, read_bytes, read_snapshot
-from sketchmon.snapshots.overlaps import ADVICE, first_overlap
+from sketchmon.snapshots.distinct import SnapshotFile, distinct_snapshots, raise_error
+from sketchmon.snapshots.files import PathLike, naming, read_snapshot
 from sketchmon.windows.counts import PARTIAL
-from sketchmon.windows.parts import Holdings, precedence
 from sketchmon.windows.times import time_text
-from sketchmon.windows.window import Part, Window
+from sketchmon.windows.window import Window
 
 _MAX_WARNINGS = 20  # of answers that are left out; each window's report has its own in full
 
 _log = logging.getLogger(__name__)
 
 
-class SnapshotFile(NamedTuple):
-    """What a snapshot's header says, which is enough to choose files before loading any sketch."""
-
-    path: Path
-    span: tuple[int, int]
-    parts: frozenset[Part]
-    sketches: int  # how many it holds
-
-    @property
-    def rank(self) -> tuple[object, ...]:
-        """Orders files so that, of those that share traffic, the one to keep comes first.
-
-        A merged snapshot comes before its own pieces, and of two readings of a capture, the one that tells more.
-        """
-        first = min(self.parts)
-        return (
-            precedence(self.parts),
-            first.start_ns,
-            first.end_ns,
-            first.sensor,
-            first.partial,
-            -self.sketches,
-            first,
-            self.span,
-        )
-
-
-def _raise(error: SnapshotError) -> None:
-    raise error
-
-
 def merge_snapshots(
     paths: PathLike | Iterable[PathLike],
     length: float | Literal["all"] | None = None,
-    on_error: Callable[[SnapshotError], None] = _raise,
+    on_error: Callable[[SnapshotError], None] = raise_error,
     on_warning: Callable[[str], None] = _log.warning,
     *,
     on_part: Callable[[Window], None] | None = None,
@@ -112,44 +78,6 @@ def merge_snapshots(
                 merged.counts += PARTIAL
             _warn_of_lost_answers(merged, warned_of, on_warning)
             yield merged
-
-
-def distinct_snapshots(
-    paths: Iterable[PathLike],
-    on_error: Callable[[SnapshotError], None] = _raise,
-    on_warning: Callable[[str], None] = _log.warning,
-) -> tuple[list[SnapshotFile], list[SnapshotFile | None]]:
-    """Chooses, by their headers, the snapshots that between them hold each sensor's window exactly once.
-
-    Returns those, and the files that were left out with a call of `on_error`; None stands for one that cannot be read.
-    A file whose traffic is all in the chosen ones is passed over silently.
-    """
-    files: list[SnapshotFile] = []
-    left_out: list[SnapshotFile | None] = []
-    for path in find_snapshots(paths):
-        try:
-            with naming(path):
-                header = snapshot.read_header(read_bytes(path))
-            span = header.start_ns, header.end_ns
-            files.append(SnapshotFile(path, span, frozenset(header.parts), len(header.sketches)))
-        except SnapshotError as error:
-            on_error(error)
-            left_out.append(None)
-
-    chosen, held = [], Holdings()
-    for file in sorted(files, key=lambda file: file.rank):
-        shared = sorted(part for part in file.parts if held.sharer(part))
-        if not shared:
-            held.add(file.parts, str(file.path))
-            chosen.append(file)
-        elif not all(map(held.holder, file.parts)):
-            left_out.append(file)
-            advice = "it would count twice, so merge the snapshots that they were made of"
-            on_error(SnapshotError(f"{file.path}: shares {shared[0]} with {held.sharer(shared[0])}; {advice}"))
-    if overlap := first_overlap(held.holders):
-        earlier, later = overlap
-        on_warning(f"{held.holders[later]}: overlaps {earlier} in {held.holders[earlier]}; {ADVICE}")
-    return chosen, left_out
 
 
 def _check_length(length: object) -> None:

@@ -4,7 +4,7 @@ import io
 import re
 import struct
 import zlib
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Iterable
 from itertools import accumulate, pairwise
 from typing import Annotated, Any, NamedTuple
 
@@ -31,8 +31,8 @@ _PREFIX = struct.Struct("<8sHIIII")  # magic, version, then the stored and expan
 PREFIX_BYTES = _PREFIX.size
 _CHECKSUM = struct.Struct("<I")
 # Counters have no long repeats, and short chance ones cost more than they save.
-_COMPRESSION = {"window_log": 17, "hash_log": 12, "min_match": 7, "strategy": zstandard.STRATEGY_FAST}
-_LEAST_BLOCK = 800  # bytes that are worth a code table
+_COMPRESSION = {"window_log": 17, "hash_log": 10, "min_match": 7, "strategy": zstandard.STRATEGY_FAST}
+_LEAST_BLOCK = 3000  # bytes that are worth the time to work out a code table of their own
 
 
 class Limits(NamedTuple):
@@ -98,7 +98,7 @@ def encode(window: Window) -> bytes:
         Header(window.start_ns, window.end_ns, sorted(parts), window.counts, settings, lengths, unanswered, subsets)
     )
     stored_header = _compress([header])
-    stored_body = _compress([plane for section in sections.values() for plane in _planes(section)])
+    stored_body = _compress(sections.values(), lambda sketch: plane_starts(sketch, _LEAST_BLOCK))
     body_length = sum(lengths.values())
     _check_sizes(PREFIX_BYTES + len(stored_header) + len(stored_body) + _CHECKSUM.size, len(header), body_length)
     version = 2 if unanswered or subsets else 1
@@ -209,23 +209,22 @@ def _check_sizes(stored: int, header: int, body: int, limits: Limits = DEFAULT_L
             raise SnapshotError(f"its {what} of {format_size(size)} is over the limit of {format_size(limit)}")
 
 
-def _planes(sketch: bytes) -> list[bytes]:
-    """Cuts a sketch's bytes where their kind changes, since each kind compresses better alone."""
-    if len(sketch) < _LEAST_BLOCK:
-        return [sketch]
-    return [sketch[start:end] for start, end in pairwise([*plane_starts(sketch, _LEAST_BLOCK), len(sketch)])]
-
-
-def _compress(pieces: list[bytes]) -> bytes:
+def _compress(sections: Iterable[bytes], starts_of: Callable[[bytes], list[int]] = lambda _: [0]) -> bytes:
+    """One frame of the sections end to end. `starts_of` says where the kind of bytes changes within a long section."""
     parameters = zstandard.ZstdCompressionParameters(**_COMPRESSION)
     stream = zstandard.ZstdCompressor(compression_params=parameters).compressobj()
     # A block has one code table, so it should hold one kind of bytes: each large piece gets blocks of its own.
-    chunks, end_block = [], zstandard.COMPRESSOBJ_FLUSH_BLOCK
-    for piece in pieces:
-        if len(piece) < _LEAST_BLOCK:
-            chunks.append(stream.compress(piece))
-        else:
-            chunks += [stream.flush(end_block), stream.compress(piece), stream.flush(end_block)]
+    chunks, is_block_open = [], False
+    for section in sections:
+        view, starts = memoryview(section), starts_of(section) if len(section) >= _LEAST_BLOCK else [0]
+        for start, end in pairwise([*starts, len(section)]):
+            is_large = end - start >= _LEAST_BLOCK
+            if is_large and is_block_open:
+                chunks.append(stream.flush(zstandard.COMPRESSOBJ_FLUSH_BLOCK))
+            chunks.append(stream.compress(view[start:end]))
+            if is_large:
+                chunks.append(stream.flush(zstandard.COMPRESSOBJ_FLUSH_BLOCK))
+            is_block_open = not is_large
     return b"".join([*chunks, stream.flush()])
 
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import msgspec
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import NDArray
 
 from streamsketch.core._planes import narrowest, read_planes, write_planes
 from streamsketch.core.errors import FormatError
@@ -47,11 +47,11 @@ class _Range(NamedTuple):
 
 
 @cache
-def _range_of(dtype: DTypeLike) -> _Range:
+def _range_of(dtype: np.dtype[Any]) -> _Range:
     """The finite values of a type of element."""
-    if (kind := np.dtype(dtype).kind) == "f":
+    if dtype.kind == "f":
         return _Range(True, -sys.float_info.max, sys.float_info.max)
-    limits: Any = np.iinfo(np.uint8 if kind == "b" else np.dtype(dtype).name)
+    limits: Any = np.iinfo(np.uint8 if dtype.kind == "b" else dtype.name)
     return _Range(False, limits.min, limits.max)
 
 
@@ -111,7 +111,7 @@ class StateReader:
         for length, allowed in zip(value.shape, shape, strict=True):
             if length not in (allowed if isinstance(allowed, range) else (allowed,)):
                 raise self.fault(name, f"has the wrong shape {value.shape}")
-        stored, wanted = _range_of(value.dtype), _range_of(dtype)
+        stored, wanted = _range_of(value.dtype), _range_of(np.dtype(dtype))
         if stored.is_float != wanted.is_float:
             raise self.fault(name, f"has the wrong type {value.dtype}")
         least, most = wanted.least if least is None else least, wanted.most if most is None else most
