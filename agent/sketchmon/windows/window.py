@@ -27,6 +27,7 @@ from sketchmon.windows.tables import to_pandas, window_html
 from sketchmon.windows.times import time_text, to_datetime
 from sketchmon.windows.trail import Trail
 from streamsketch import Figure, KeyFigure
+from streamsketch.core.codec import checksum_of
 
 C = TypeVar("C", Counts, Quality)
 
@@ -42,11 +43,10 @@ class Origin(NamedTuple):
     length_ns: int = 0  # of the sensor's windows; 0 if the whole input is one
 
     def part(self, window: "Window", sections: Iterable[builtins.bytes]) -> Part:
-        """`sections` are the bytes of the window's sketches."""
+        """`sections` are the bytes of the window's sketches. Their checksums stand for them in the part's digest."""
         heading = msgspec.json.encode([window.start_ns, window.end_ns, (self.sensor, self.marks), window.counts])
-        part = Part(
-            window.start_ns, window.end_ns, self.sensor, fingerprint(heading, *sections), window.quality.partial
-        )
+        identity = fingerprint(heading, *map(checksum_of, sections))
+        part = Part(window.start_ns, window.end_ns, self.sensor, identity, window.quality.partial)
         if not self.trail.notes:
             return part
         steps_back, first_ns, last_ns = self.marks
