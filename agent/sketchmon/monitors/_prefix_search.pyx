@@ -5,9 +5,9 @@ heavy nodes are split.
 """
 
 from cpython.mem cimport PyMem_RawFree, PyMem_RawMalloc
-from libc.stdint cimport INT64_MAX, int64_t, uint64_t
+from libc.stdint cimport INT64_MAX, int64_t, uint8_t, uint64_t
 
-from sketchmon.monitors._prefix_numbers cimport prefix_number
+from sketchmon.monitors._prefix_numbers cimport prefix_mask, prefix_number
 
 
 cdef extern from *:
@@ -20,6 +20,7 @@ cdef enum:
     SHORT = 2
     HOSTS = 3
     KINDS = 4
+    MARK_BITS = 10
     EVEN_SPLIT = 2  # two halves of a prefix are one body of traffic if the heavier has at most this times the lighter
 
 
@@ -90,14 +91,24 @@ cdef class _Search:
     cdef int64_t threshold
     cdef Sum left_out
     cdef list found
+    cdef uint64_t ipv4_roots, ipv6_roots  # the masks of the shortest prefixes
+    cdef uint8_t marks[1 << MARK_BITS]
     cdef int bits  # these two are of the family that is being searched
     cdef int lengths[HOSTS]
 
     def __dealloc__(self):
         PyMem_RawFree(self.items)
 
+    cdef inline uint64_t mark_of(self, uint64_t number) noexcept:
+        """A place in `marks` that all prefixes inside one of the shortest share."""
+        cdef uint64_t root = number & prefix_mask(number, self.ipv4_roots, self.ipv6_roots)
+        return root * 0x9E3779B97F4A7C15ULL >> (64 - MARK_BITS)
+
     cdef Listed* load(self, int kind, heavy, Listed* item) except NULL:
-        """Copies what the search needs of some HeavyKeys to `item`, and returns the end of the copy."""
+        """Copies what the search needs of some HeavyKeys to `item`, and returns the end of the copy.
+
+        Of the longer prefixes, it needs only those inside the heavy ones of the shortest length, which come first.
+        """
         cdef const uint64_t[:, ::1] words = heavy.keys.words
         cdef const int64_t[:] lower = heavy.lower
         cdef const int64_t[:] upper = lower if heavy.upper is heavy.lower else heavy.upper
@@ -113,8 +124,11 @@ cdef class _Search:
         else:
             self.unlisted[kind] = heavy.unlisted
             for i in range(count):
-                item[i] = Listed(words[i, 0], lower[i], upper[i])
-            item += count
+                if kind == SHORT and lower[i] >= self.threshold:
+                    self.marks[self.mark_of(words[i, 0])] = True
+                if kind == SHORT or self.marks[self.mark_of(words[i, 0])]:
+                    item[0] = Listed(words[i, 0], lower[i], upper[i])
+                    item += 1
         self.everything.end[kind] = item
         return item
 
@@ -181,7 +195,7 @@ cdef class _Search:
         return node
 
 
-def heavy_prefixes(families, levels, hosts, int64_t threshold):
+def heavy_prefixes(ipv4, ipv6, levels, hosts, int64_t threshold):
     """The heavy prefixes, and the most that another prefix has without the heavy hosts and prefixes inside it.
 
     `levels` are the HeavyKeys of the three lengths, longest first, and `hosts` those of the addresses, or None. Each
@@ -196,12 +210,14 @@ def heavy_prefixes(families, levels, hosts, int64_t threshold):
     if search.items == NULL:
         raise MemoryError
     cdef Listed* end = search.items
-    for kind in range(HOSTS):
+    search.ipv4_roots = ~0ULL << <int>(ipv4.bits - ipv4.lengths[SHORT])
+    search.ipv6_roots = ~0ULL << <int>(ipv6.bits - ipv6.lengths[SHORT])
+    for kind in (SHORT, MIDDLE, LONG):
         end = search.load(kind, levels[kind], end)
     search.everything.first[HOSTS] = search.everything.end[HOSTS] = end
     if hosts is not None:
         search.load(HOSTS, hosts, end)
     search.left_out = search.unlisted[SHORT]
-    for family in families:
-        search.search_family(family)
+    search.search_family(ipv4)
+    search.search_family(ipv6)
     return search.found, clamped(search.left_out)

@@ -4,7 +4,7 @@ from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
 
 from sketchmon.flows._layout cimport ACK, ICMP, ICMPV6, RST, SYN, TCP, UDP, FlowKey, flow_keys
 from sketchmon.flows._ports cimport looks_like_an_answer
-from sketchmon.monitors._prefix_numbers cimport prefix_number
+from sketchmon.monitors._prefix_numbers cimport prefix_mask, prefix_number
 from streamsketch.core._hashing cimport leading_zeros, prefetch
 
 cdef enum:
@@ -104,4 +104,4 @@ def shorten_prefixes(const uint64_t[::1] numbers, int ipv4_bits, int ipv6_bits, 
     cdef Py_ssize_t i
     with nogil:
         for i in range(numbers.shape[0]):
-            out[i] = numbers[i] & (six ^ ((six ^ four) & -<uint64_t>(numbers[i] >> 32 == 1)))
+            out[i] = numbers[i] & prefix_mask(numbers[i], four, six)

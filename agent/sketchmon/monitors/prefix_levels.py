@@ -6,22 +6,23 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from sketchmon.monitors._prefix_sums import sum_prefixes
 from sketchmon.monitors._scan import number_prefixes, shorten_prefixes
 from sketchmon.monitors.prefix_tree import IPV4, IPV6
 from sketchmon.monitors.sizing import heavy_sketch
 from sketchmon.monitors.sketch_store import SketchStore
 from sketchmon.monitors.top import add_distinct, shared_keys
-from sketchmon.summing._exact_sums import group_rows
 from sketchmon.summing.cell_sums import CellSums
 from sketchmon.summing.combiner import KeyCombiner
 from sketchmon.summing.key_sums import LEAST_ROWS
 from sketchmon.summing.weighted_keys import WeightedKeys
-from streamsketch import KeyBatch, Weights
+from streamsketch import KeyBatch
 from streamsketch.core.keys import KeyType
 from streamsketch.frequency.heavy_keys import HeavyKeys
 
 _NUMBERS = KeyType("int")
 _IPV6_ROWS = 8192
+_LENGTHS = tuple(zip(IPV4.lengths, IPV6.lengths, strict=True))
 
 
 class Numbered(NamedTuple):
@@ -61,10 +62,9 @@ class PrefixLevels:
 
     def add_whole(self, sums: WeightedKeys) -> None:
         """Counts all of a window's addresses. Each level is summed exactly from the one before, which is longer."""
-        sums = sums._replace(keys=numbered(sums.keys).numbers)
-        for level, sketch in enumerate(self.sketches):
-            sums = _summed(_shortened(sums, level) if level else sums)
-            add_distinct(sketch, sums.keys, (sums.bytes, sums.packets))
+        levels = sum_prefixes(sums.keys.words, sums.packets.values, sums.bytes.values, _LENGTHS)
+        for sketch, (numbers, packets, octets) in zip(self.sketches, levels, strict=False):
+            add_distinct(sketch, KeyBatch(numbers, _NUMBERS), (octets, packets))
 
     def heavy_keys(self, column: int) -> list[HeavyKeys]:
         """The listed prefixes of each length, longest first."""
@@ -92,16 +92,8 @@ def numbered(addresses: KeyBatch) -> Numbered:
 
 def _shortened(sums: WeightedKeys, level: int) -> WeightedKeys:
     numbers = np.empty_like(sums.keys.words)
-    shorten_prefixes(sums.keys.words[:, 0], IPV4.lengths[level], IPV6.lengths[level], numbers[:, 0])
+    shorten_prefixes(sums.keys.words[:, 0], *_LENGTHS[level], numbers[:, 0])
     return sums._replace(keys=KeyBatch(numbers, _NUMBERS))
-
-
-def _summed(rows: WeightedKeys) -> WeightedKeys:
-    """Each key once."""
-    places, sums = np.empty((2, len(rows.keys)), np.uint32), np.empty((2, len(rows.keys)), np.int64)
-    count = group_rows(rows.keys.words, None, rows.packets.values, rows.bytes.values, places, sums)
-    keys = KeyBatch(rows.keys.words.take(places[1, :count], axis=0), _NUMBERS)
-    return WeightedKeys(keys, Weights(sums[0, :count]), Weights(sums[1, :count]))
 
 
 def _keys_of_cells(cells: NDArray[np.uint64]) -> KeyBatch:

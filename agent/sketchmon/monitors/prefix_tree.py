@@ -71,7 +71,7 @@ def heavy_networks(
     A prefix is heavy if it reaches the threshold without its heavy hosts and heavy prefixes. That rule alone would name
     an evenly flooded /22 as its four /24s. So a heavy prefix joins its sibling when the two weigh about the same.
     """
-    found, left_out = heavy_prefixes((IPV4, IPV6), levels, hosts, threshold)
+    found, left_out = heavy_prefixes(IPV4, IPV6, levels, hosts, threshold)
     found.sort(key=lambda prefix: (-prefix[2], prefix[0]))
     networks = []
     for number, length, left, most_left, lower, upper in found[:count]:

@@ -2,12 +2,14 @@
 
 from cpython.mem cimport PyMem_RawFree
 from libc.math cimport rint
-from libc.stdint cimport int64_t, uint8_t, uint64_t
+from libc.stdint cimport int64_t, uint32_t, uint64_t
 from libc.string cimport memcpy
 
 from streamsketch.core._ranking cimport Ranked, Ranking, begin_ranking, end_ranking, offer
 
 import numpy as np
+
+cdef uint32_t OFFERED = 0xFFFFFFFFU
 
 
 def estimates_between(const int64_t[:] lower, const int64_t[:] upper):
@@ -73,13 +75,15 @@ cdef class Listing:
         `old_rows` has the row there of each key here, or -1.
         """
         cdef Py_ssize_t i, row
-        if old_rows.shape[0] != self.size or old.words.shape[1] != self.words.shape[1]:
+        if old_rows.shape[0] != self.size or old.words.shape[1] != self.words.shape[1] or self.size >> 31:
             raise ValueError("the keys do not match")
+        # For each old key, its row here plus one, or zero. The place before the first takes the keys that are new.
+        inverse = bytearray(4 * (old.size + 1))
+        cdef uint32_t* new_rows = <uint32_t*><char*>inverse + 1
         for i in range(self.size):
-            if not -1 <= old_rows[i] < old.size:
+            if <uint64_t>old_rows[i] + 1 > <uint64_t>old.size:
                 raise ValueError("a row is outside the keys")
-        marks = bytearray(old.size + 1)
-        cdef uint8_t* is_shared = <uint8_t*><char*>marks + 1
+            new_rows[old_rows[i]] = <uint32_t>(i + 1)
         cdef Side before = side_of(old), after = side_of(self)
         cdef Ranking ranking
         cdef Change change
@@ -89,16 +93,17 @@ cdef class Listing:
         )
         try:
             # A change and its bounds are within the larger upper bound, by which nearly all keys can be passed over.
-            ignored = min(ranking.least - 1, ranking.left_out)
+            ignored = -1
             for i in range(self.size):
-                row = old_rows[i]
-                is_shared[row] = True
-                if max(after.upper[i], upper_at(&before, row)) > ignored:
+                if after.upper[i] > ignored:
+                    row = old_rows[i]
+                    new_rows[row] = OFFERED
                     offer_change(&ranking, change_of(&before, row, &after, i), &self.words[i, 0], i)
                     ignored = min(ranking.least - 1, ranking.left_out)
             for row in range(old.size):
-                if before.upper[row] > ignored and not is_shared[row]:
-                    offer_change(&ranking, change_of(&before, row, &after, -1), &old.words[row, 0], self.size + row)
+                if before.upper[row] > ignored and new_rows[row] != OFFERED:
+                    change = change_of(&before, row, &after, <Py_ssize_t>new_rows[row] - 1)
+                    offer_change(&ranking, change, &old.words[row, 0], self.size + row)
                     ignored = min(ranking.least - 1, ranking.left_out)
             end_ranking(&ranking)
             values, lower, upper = [], [], []
@@ -107,7 +112,8 @@ cdef class Listing:
                 if row < self.size:
                     change = change_of(&before, old_rows[row], &after, row)
                 else:
-                    change = change_of(&before, row - self.size, &after, -1)
+                    row -= self.size
+                    change = change_of(&before, row, &after, <Py_ssize_t>new_rows[row] - 1)
                 values.append(change.value)
                 lower.append(change.lower)
                 upper.append(change.upper)

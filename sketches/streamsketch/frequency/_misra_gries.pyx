@@ -124,7 +124,7 @@ cdef void decrement(Table* table, const Batch* batch, Py_ssize_t done) noexcept 
             scratch[above] = upper
             above += upper > table.floors[column]
         if above > table.capacity:
-            table.floors[column] = select(scratch, scratch + table.room, above, table.capacity, SALTS[0])
+            table.floors[column] = select(scratch, above, table.capacity, scratch + table.room, scratch, SALTS[0]).value
         table.floors[column] = max(table.floors[column], unlisted // ((table.last_cell + 3) // 3))
     table.summed = done
     for i in range(table.size):

@@ -3,7 +3,8 @@
 from cpython.mem cimport PyMem_RawFree, PyMem_RawMalloc
 from libc.stdint cimport int64_t, uint32_t, uint64_t
 
-from streamsketch.core._selection cimport select
+from streamsketch.core._selection cimport Cut, Selected, apply_cuts, pick, select
+from streamsketch.core._vectors cimport select_at_most
 
 import os
 
@@ -11,85 +12,32 @@ import numpy as np
 
 cdef uint64_t PIVOTS = int.from_bytes(os.urandom(8))  # secret, so that no order of the keys makes selection slow
 
-cdef enum:
-    CHUNK = 1024  # values between two looks at the room
+
+cdef bint find_cut(Cut* cut, const uint64_t* breakers, Py_ssize_t count, Py_ssize_t capacity,
+                   uint64_t* scratch) noexcept nogil:
+    """Sets the cut that keeps `capacity` keys. Fails if equal tie-breakers would make it keep more."""
+    cdef Selected lightest = select(cut.weights, count, capacity - 1, scratch, scratch + count, PIVOTS)
+    cdef Py_ssize_t ties = pick(cut.weights, count, lightest.value, lightest.value, breakers, scratch)
+    cdef Py_ssize_t dropped = lightest.above + ties - capacity
+    cdef Selected last = select(scratch, ties, dropped, scratch + count, scratch, PIVOTS)
+    cut.weight, cut.breaker = lightest.value, last.value
+    return last.above == dropped
 
 
-cdef struct Cut:
-    # A column keeps the keys above `weight`. Of those that tie with it, it keeps the ones with the smallest hashes, so
-    # that the order of the rows does not matter: those below `key_hash`, and the first `equal` that have it.
-    uint64_t weight
-    uint64_t key_hash
-    Py_ssize_t equal
+cdef void choose_rows(Cut* cuts, const uint64_t* hashes, Py_ssize_t count, Py_ssize_t capacity,
+                      uint64_t* scratch) noexcept nogil:
+    """Marks the rows to drop in `scratch`, which has three words for each, and raises the floors to cover them.
 
-
-cdef inline Py_ssize_t room_for(Py_ssize_t rank) noexcept nogil:
-    return 2 * rank + CHUNK
-
-
-cdef uint64_t largest(const uint64_t* values, Py_ssize_t count, Py_ssize_t rank, uint64_t* scratch,
-                      Py_ssize_t* above) noexcept nogil:
-    """The `rank`-th largest value, counted from 1, and in `above` how many are larger.
-
-    It holds only the values above the best guess so far, in three stretches of `scratch` of `room_for(rank)` words.
+    Ties go to the smaller hashes, so that the order of the rows does not matter. Only if equal hashes tie does it.
     """
-    cdef Py_ssize_t i, size, start = 0, held = 0, room = room_for(rank)
-    cdef uint64_t value, least = 0
-    while start < count:
-        for i in range(start, min(start + CHUNK, count)):
-            scratch[held] = values[i]
-            held += values[i] > least
-        start += CHUNK
-        if held >= (2 * rank if start < count else rank):
-            for i in range(held):
-                scratch[room + i] = scratch[i]
-            least = select(scratch + room, scratch + 2 * room, held, rank - 1, PIVOTS + start)
-            size, held = held, 0
-            for i in range(size):
-                value = scratch[i]
-                scratch[held] = value
-                held += value > least
-    above[0] = held
-    return least
-
-
-cdef Cut find_cut(const uint64_t* weights, const uint64_t* hashes, Py_ssize_t count, Py_ssize_t capacity,
-                  uint64_t* tied, uint64_t* scratch) noexcept nogil:
-    cdef Py_ssize_t i, above, wanted, ties = 0
-    cdef uint64_t weight = largest(weights, count, capacity, scratch, &above)
-    for i in range(count):
-        tied[ties] = ~hashes[i]
-        ties += weights[i] == weight
-    wanted = capacity - above
-    cdef uint64_t key_hash = ~largest(tied, ties, wanted, scratch, &above)
-    return Cut(weight, key_hash, wanted - above)
-
-
-cdef inline uint64_t is_kept(Cut* cut, uint64_t weight, uint64_t key_hash) noexcept nogil:
-    if key_hash == cut.key_hash and weight == cut.weight:
-        cut.equal -= 1
-        return cut.equal >= 0
-    return weight + (key_hash < cut.key_hash) > cut.weight
-
-
-cdef Py_ssize_t choose_rows(const uint64_t* first, const uint64_t* second, const uint64_t* hashes, Py_ssize_t count,
-                            Py_ssize_t capacity, uint64_t* scratch, uint64_t* floors) noexcept nogil:
-    """Lists the rows to keep at the start of `scratch`, and raises the floors to the heaviest of the others."""
-    cdef Cut first_cut = find_cut(first, hashes, count, capacity, scratch, scratch + count)
-    cdef Cut second_cut = first_cut
-    if second != first:
-        second_cut = find_cut(second, hashes, count, capacity, scratch, scratch + count)
-    cdef uint32_t* rows = <uint32_t*>scratch
-    cdef Py_ssize_t i, kept = 0
-    cdef uint64_t keep, first_floor = floors[0], second_floor = floors[1]
-    for i in range(count):
-        keep = is_kept(&first_cut, first[i], hashes[i]) | is_kept(&second_cut, second[i], hashes[i])
-        first_floor = max(first_floor, first[i] & (keep - 1))
-        second_floor = max(second_floor, second[i] & (keep - 1))
-        rows[kept] = <uint32_t>i
-        kept += keep & ((first[i] | second[i]) != 0)
-    floors[0], floors[1] = first_floor, second_floor
-    return kept
+    cdef Py_ssize_t i
+    cdef const uint64_t* breakers = hashes
+    while not (find_cut(cuts, breakers, count, capacity, scratch)
+               and find_cut(cuts + 1, breakers, count, capacity, scratch)):
+        for i in range(count):
+            scratch[2 * count + i] = i
+        breakers = scratch + 2 * count
+    apply_cuts(cuts, breakers, count, scratch)
 
 
 cdef inline void copy_keys(const char* keys, Py_ssize_t stride, const uint32_t* rows, Py_ssize_t count,
@@ -139,7 +87,7 @@ def keep_heaviest(const uint64_t[:, :] keys, const uint64_t[::1] hashes, list lo
     `lower` and `upper` have an array for each of one or two columns, with no negative number. A key without any weight
     is never kept. `hashes` may be None unless there are more than `capacity` keys.
     """
-    cdef Py_ssize_t i, kept = 0, count = keys.shape[0], columns = len(floors)
+    cdef Py_ssize_t i, kept, count = keys.shape[0], columns = len(floors)
     if not 1 <= columns == len(lower) == len(upper) <= 2 or capacity < 1 or count >> 32:
         raise ValueError("impossible table size")
     cdef const int64_t[::1] first = upper[0], second = upper[columns - 1]
@@ -147,23 +95,23 @@ def keep_heaviest(const uint64_t[:, :] keys, const uint64_t[::1] hashes, list lo
         raise ValueError("the keys, hashes and bounds do not match")
     if count and keys.shape[1] > 1 and keys.strides[1] != 8:
         raise ValueError("the words of a key must be adjacent")
-    cdef uint64_t raised[2]
-    raised[0], raised[1] = floors[0], floors[columns - 1]
-    cdef uint64_t* scratch = <uint64_t*>PyMem_RawMalloc(8 * (count + 3 * room_for(min(capacity, count))))
+    cdef Cut cuts[2]
+    cuts[0] = Cut(<const uint64_t*>&first[0], 0, 0, floors[0])
+    cuts[1] = Cut(<const uint64_t*>&second[0], 0, 0, floors[columns - 1])
+    cdef uint64_t* scratch = <uint64_t*>PyMem_RawMalloc(3 * 8 * count)
     if scratch == NULL:
         raise MemoryError
-    cdef uint32_t* rows = <uint32_t*>scratch
+    cdef uint32_t* rows = <uint32_t*>(scratch + count)
     try:
         if count > capacity:
             with nogil:
-                kept = choose_rows(<const uint64_t*>&first[0], <const uint64_t*>&second[0], &hashes[0], count,
-                                   capacity, scratch, raised)
+                choose_rows(cuts, &hashes[0], count, capacity, scratch)
         else:
             for i in range(count):
-                rows[kept] = <uint32_t>i
-                kept += (first[i] | second[i]) != 0
+                scratch[i] = (first[i] | second[i]) == 0
+        kept = select_at_most(scratch, count, 0, rows)
         kept_lower = taken_bounds(lower, count, rows, kept)
         kept_upper = kept_lower if upper is lower else taken_bounds(upper, count, rows, kept)
-        return taken_keys(keys, rows, kept), kept_lower, kept_upper, [raised[i] for i in range(columns)]
+        return taken_keys(keys, rows, kept), kept_lower, kept_upper, [cuts[i].floor for i in range(columns)]
     finally:
         PyMem_RawFree(scratch)
