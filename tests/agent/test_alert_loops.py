@@ -1,5 +1,6 @@
 """The compiled loops behind the scan and crowd rules, against dictionaries, and alerts that are renewed when read."""
 
+import math
 from collections import defaultdict
 from dataclasses import replace
 
@@ -14,19 +15,29 @@ from sketchmon.flows.text import address_bytes
 from sketchmon.monitors.scan_counts import SCAN_KEY, ScanCounts, Scope
 from sketchmon.windows.alert import changed
 from sketchmon.windows.conversation_watch import ConversationSummary
+from streamsketch.core.intervals import DEVIATIONS
 
 SECOND = 10**9
 
 
 def random_counts(random, count):
     keys = random.integers(6, size=(count, 5)).astype(np.uint64)
-    keys[:, 4] = np.where(random.random(count) < 0.05, 7 << 32, 1)  # a few name a sensor
+    keys[:, 4] = np.where(random.random(count) < 0.05, 7 << 32, keys[:, 4] % 2)  # a sensor, or one of two scopes
     return ScanCounts(keys, *random.integers(3, size=(3, count)).astype(np.float64))
+
+
+def plain_bounds(value, variance):
+    if not value or not variance:
+        return (round(value),) * 3
+    part = variance / value
+    lower, upper = (part * max(math.sqrt(value / part) + sign * DEVIATIONS / 2, 0) ** 2 for sign in (-1, 1))
+    return round(value), math.floor(lower), math.ceil(upper)
 
 
 def test_tallies_add_up_as_in_a_dictionary():
     random = np.random.default_rng(1)
     earlier, before, table, plain = TallyTable(), {}, TallyTable(), {}
+    found = 0
     for turn in range(120):
         going_on = {}
         for count in random.choice([0, 1, 5, 300], 2):
@@ -39,7 +50,17 @@ def test_tallies_add_up_as_in_a_dictionary():
                 going_on |= {key: None} if row[0] else {}
             assert table.add(*counts) == sightings
         sums = [(key, *(plain[key] + before.get(key, 0))) for key in going_on]
-        assert table.take_going_on(earlier, 2) == [row for row in sums if row[1] > 2]
+        named = dict.fromkeys(list(going_on)[::3], "named")
+        scans = table.take_scans(earlier, 1, {1: (0.6, 1.5)}, named)
+        expected = [
+            (key, plain_bounds(failed, variance), named.get(key))
+            for key, failed, answered, variance in sums
+            if key[32] == 1 and failed >= 0.6 * (failed + answered)
+            and plain_bounds(failed, variance)[1] > (1 if key in named else 1.5)
+        ]
+        expected.sort(key=lambda scan: -scan[1][0])
+        assert [(scan.key, scan.failed, scan.probing) for scan in scans] == expected
+        found += len(scans)
         table.count_targets(targets := np.empty(len(table)))
         assert targets.tolist() == [row[0] + row[1] for row in plain.values()]
         keys = list(plain)
@@ -52,6 +73,7 @@ def test_tallies_add_up_as_in_a_dictionary():
         assert [key in table for key in keys] == [key in plain for key in keys]
         if turn % 30 == 29:
             earlier, before, table, plain = table, plain, TallyTable(), {}
+    assert found > 100
 
 
 def test_tallies_refuse_what_does_not_fit():

@@ -1,16 +1,23 @@
-"""One period's tallies of failed and answered probes. scans.py says what becomes of them."""
+"""One period's tallies of failed and answered probes, and the scans among them. scans.py has the rules for that."""
 
 cimport cython
 from cpython.mem cimport PyMem_Free
+from libc.math cimport ceil, floor, rint, sqrt
 from libc.stdint cimport uint32_t, uint64_t
 from libc.string cimport memcmp, memcpy, memset
 
 from sketchmon.monitors._key_numbers cimport KeyNumbers, known_number, number_of, resized
 
+from streamsketch import Figure
+from streamsketch.core.intervals import DEVIATIONS
+
+cdef double HALF_DEVIATIONS = DEVIATIONS / 2
+
 cdef enum:  # of a SCAN_KEY
     KEY_WORDS = 5
     KEY_BYTES = 40
     SOURCE_BYTES = 16
+    SCOPE_AT = 32
     SENSOR_AT = 36
 
 
@@ -21,13 +28,63 @@ cdef struct Tally:
     bint is_going_on
 
 
+cdef struct Bounded:
+    double value
+    double lower
+    double upper
+
+
+cdef inline Bounded bounds_of(double value, double variance) noexcept:
+    if not (variance > 0 and value > 0):
+        return Bounded(rint(value), rint(value), rint(value))
+    cdef double part = variance / value
+    cdef double below = max(sqrt(value / part) - HALF_DEVIATIONS, 0), above = sqrt(value / part) + HALF_DEVIATIONS
+    return Bounded(rint(value), floor(part * (below * below)), ceil(part * (above * above)))
+
+
+cdef figure_of(Bounded count):
+    return Figure(int(count.value), int(count.lower), int(count.upper))
+
+
+def bounded(double value, double variance):
+    """Gives 99% bounds to a count that was estimated from a sample with this variance.
+
+    They are those of a Poisson count of equal parts, with as many parts as give the variance.
+    """
+    return figure_of(bounds_of(value, variance))
+
+
+@cython.final
+@cython.no_gc
+cdef class Scan:
+    """A source that has tried enough hosts or ports in vain to be a scanner."""
+
+    cdef readonly bytes key  # of its tally
+    cdef public object probing
+    cdef public tuple sensors
+    cdef Bounded count
+
+    @property
+    def failed(self):
+        """How many targets have not answered, as a Figure."""
+        return figure_of(self.count)
+
+    def is_outside(self, double lowest, double highest):
+        """Whether `failed` is certainly below the one limit or above the other."""
+        return self.count.lower > highest or self.count.upper < lowest
+
+    def __lt__(self, Scan other not None):
+        """The larger comes first."""
+        return self.count.value > other.count.value
+
+
 @cython.final
 cdef class TallyTable:
     """A tally for each SCAN_KEY, in the order in which the keys first came. It grows until `keep` is called."""
 
     cdef KeyNumbers numbers
     cdef Tally* tallies
-    cdef uint32_t* going_on  # the tallies that have had failures since `take_going_on`
+    cdef uint32_t* going_on  # the tallies that have had failures since `take_scans`
     cdef Py_ssize_t going_on_count
 
     def __cinit__(self):
@@ -86,11 +143,15 @@ cdef class TallyTable:
                 self.going_on_count += 1
         return of_sensors
 
-    def take_going_on(self, TallyTable earlier not None, double least):
-        """The tallies that have had failures since the last call, and over `least` together with the `earlier` ones.
+    def take_scans(self, TallyTable earlier not None, double least, dict demands not None, dict named not None):
+        """The tallies that have had failures since the last call and, with the `earlier` ones, are scans; largest first.
 
-        Each is its key, and the two periods' sums of failed, answered and variance.
+        For each Scope, `demands` has the share of the targets that must have failed, and how many times `least` the
+        failures' lower bound must exceed. Once is enough for a key in `named`, which gives its scan's `probing`.
         """
+        cdef double failing, times
+        cdef Bounded failures
+        cdef Scan scan
         cdef Py_ssize_t i, number, count = self.going_on_count
         cdef const uint64_t* key
         cdef Tally both
@@ -105,8 +166,18 @@ cdef class TallyTable:
                 both.failed += earlier.tallies[number].failed
                 both.answered += earlier.tallies[number].answered
                 both.variance += earlier.tallies[number].variance
-            if both.failed > least:
-                found.append(((<const char*>key)[:KEY_BYTES], both.failed, both.answered, both.variance))
+            if both.failed <= least or (demand := demands.get((<const unsigned char*>key)[SCOPE_AT])) is None:
+                continue
+            failing, times = demand
+            if both.failed < failing * (both.failed + both.answered):
+                continue
+            packed, failures = (<const char*>key)[:KEY_BYTES], bounds_of(both.failed, both.variance)
+            probing = named.get(packed)
+            if failures.lower > (times * least if probing is None else least):
+                scan = Scan.__new__(Scan)
+                scan.key, scan.probing, scan.sensors, scan.count = packed, probing, (), failures
+                found.append(scan)
+        found.sort()
         return found
 
     def count_targets(self, double[::1] out not None):

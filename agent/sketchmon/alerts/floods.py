@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchmon.alerts.bounds import bounded
+from sketchmon.alerts._tallies import bounded
 from sketchmon.alerts.vectors import PacketSum
 from sketchmon.config.window import SECOND_NS
 from sketchmon.flows.conversations import RECENT_SECONDS, Conversations, Kind

@@ -4,10 +4,11 @@ from collections.abc import Iterable, Mapping
 from functools import lru_cache, partial
 from typing import NamedTuple
 
+from sketchmon.alerts._tallies import Scan
 from sketchmon.alerts.condition import Breach, KeyLimits
 from sketchmon.alerts.open_incident import Finding
 from sketchmon.alerts.rule import Rule
-from sketchmon.alerts.scans import Probing, Scan
+from sketchmon.alerts.scans import Probing
 from sketchmon.config.window import SECOND_NS
 from sketchmon.flows.conversations import RECENT_SECONDS
 from sketchmon.flows.networks import Prefix
@@ -74,7 +75,7 @@ class ScanRules:
             if not terms or source in sources:
                 continue
             rule, key, _, (lowest, highest, _) = terms
-            if not (scan.failed.lower > highest or scan.failed.upper < lowest):
+            if not scan.is_outside(lowest, highest):
                 continue
             owner, known = rule, key
             for other, places in owners:

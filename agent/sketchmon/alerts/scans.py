@@ -1,28 +1,27 @@
 """Adds up each source's failed probes over the last quarter to half of an hour, and says who is scanning."""
 
-import math
 import struct
 from collections.abc import Iterable, Mapping
-from operator import attrgetter
 from typing import Literal
 
 import numpy as np
 
-from sketchmon.alerts._tallies import TallyTable
-from sketchmon.alerts.bounds import bounded
+from sketchmon.alerts._tallies import Scan, TallyTable
 from sketchmon.flows.addresses import IPV4_BITS
 from sketchmon.flows.networks import Prefix
 from sketchmon.monitors.scan_counts import BLOCK_BITS, MEMORY_NS, ScanCounts, Scope
-from streamsketch import Figure
 
 MAX_TALLIES = 4096  # in each of the two periods
-# How many times the least threshold it takes, where the targets are scattered or of several ports.
-_TIMES_THE_THRESHOLD: dict[int, float] = {Scope.HOSTS: 2.5, Scope.SERVICES: 6}
-# The share of a source's targets that must have failed. Its successes are remembered only from its first failure.
-_LEAST_FAILING: dict[int, float] = {Scope.HOSTS: 0.9, Scope.BLOCK: 0.6, Scope.PORTS: 0.6, Scope.SERVICES: 0.9}
+# For each scope: the share of a source's targets that must have failed, and how many times the least threshold it takes.
+# Successes are remembered only from a source's first failure. It takes more where the targets are scattered or of
+# several ports, but only to begin: a slow scan's count dips whenever a period is forgotten, and must not end there.
+_DEMANDS: dict[int, tuple[float, float]] = {
+    Scope.HOSTS: (0.9, 2.5),
+    Scope.BLOCK: (0.6, 1),
+    Scope.PORTS: (0.6, 1),
+    Scope.SERVICES: (0.9, 6),
+}
 _LAYOUT = struct.Struct(">16s16sBBH4x")  # of SCAN_KEY
-_SCOPE_AT = 32
-_FAILURES = attrgetter("failed.value")
 
 
 class Probing:
@@ -43,15 +42,6 @@ class Probing:
         self.port: int = port  # zero if there are several, or the protocol has none
 
 
-class Scan:
-    """A source that has tried enough hosts or ports in vain to be a scanner."""
-
-    __slots__ = ("failed", "probing", "sensors")
-
-    def __init__(self, probing: Probing, failed: Figure, sensors: tuple[str, ...]) -> None:
-        self.probing, self.failed, self.sensors = probing, failed, sensors
-
-
 class ScanLedger:
     """Tallies each source's failed and answered probes in two periods: the current one, and the one before."""
 
@@ -65,27 +55,20 @@ class ScanLedger:
         """Adds batches of probes. Returns the scans that went on in them with over `least` failures, largest first."""
         if self._renewed_ns is None or abs(now_ns - self._renewed_ns) >= MEMORY_NS:
             self._age(now_ns)
-        current, named = self._current, self._named
         sightings: list[bytes] = []
         for counts in batches:
-            sightings += current.add(*counts)
-        seen_by = _sensors_by_source(sightings, sensors) if sightings else None
-        found, has_mixed = [], False
-        for key, failed, answered, variance in current.take_going_on(self._earlier, least):
-            scope = key[_SCOPE_AT]
-            if failed < _LEAST_FAILING.get(scope, math.inf) * (failed + answered):
-                continue
-            figure, probing = bounded(failed, variance), named.get(key)
-            # A slow scan's count dips whenever a period is forgotten, and must not end there to begin again.
-            if figure.lower <= (least if probing else _TIMES_THE_THRESHOLD.get(scope, 1) * least):
-                continue
-            if not probing:
-                probing = named[key] = Probing(key)
-            has_mixed |= probing.is_mixed
-            found.append(Scan(probing, figure, seen_by.get(key[:16], ()) if seen_by else ()))
-        if len(current) > MAX_TALLIES:
+            sightings += self._current.add(*counts)
+        found, has_mixed = self._current.take_scans(self._earlier, least, _DEMANDS, self._named), False
+        for scan in found:
+            if not scan.probing:
+                scan.probing = self._named[scan.key] = Probing(scan.key)
+            has_mixed |= scan.probing.is_mixed
+        if sightings:
+            seen_by = _sensors_by_source(sightings, sensors)
+            for scan in found:
+                scan.sensors = seen_by.get(scan.key[:16], ())
+        if len(self._current) > MAX_TALLIES:
             self._make_room()
-        found.sort(key=_FAILURES, reverse=True)
         return _mixed_last(found) if has_mixed else found
 
     def forget(self, source: Prefix) -> None:
