@@ -55,7 +55,8 @@ def test_tallies_add_up_as_in_a_dictionary():
         expected = [
             (key, plain_bounds(failed, variance), named.get(key))
             for key, failed, answered, variance in sums
-            if key[32] == 1 and failed >= 0.6 * (failed + answered)
+            if key[32] == 1
+            and failed >= 0.6 * (failed + answered)
             and plain_bounds(failed, variance)[1] > (1 if key in named else 1.5)
         ]
         expected.sort(key=lambda scan: -scan[1][0])

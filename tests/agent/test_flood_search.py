@@ -1,15 +1,19 @@
 """The search for floods gives what its plain version gives, on random mixes of floods and ordinary conversations."""
 
-from collections import Counter
+from collections import Counter, defaultdict
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from sketchmon.decode.columns import FLOW_KEY
-from sketchmon.flows.conversations import ANSWERED, FRAGMENTED, REFUSED, REPLIED, WENT_ON, Conversations, Kind
+from sketchmon.flows.conversation_packets import packets_sent
+from sketchmon.flows.conversations import ANSWERED, FLAGLESS, FRAGMENTED, REFUSED, REPLIED, WENT_ON, Conversations, Kind
 from sketchmon.flows.networks import Prefix
+from sketchmon.flows.packet_groups import Fragment, PacketGroups
 from sketchmon.monitors._conversation_rows import all_rows
 from sketchmon.monitors.conversation_rows import Amount, Trait, numbers_of, rows_of
+from sketchmon.monitors.flood_counts import FloodPart, flood_counts, sampled_sum
 from sketchmon.monitors.flood_signs import SensorView, VictimTraffic
 from sketchmon.monitors.suspects import SuspectFinder
 from tests.agent.plain_flood_search import PlainFinder, PlainTraffic
@@ -113,6 +117,65 @@ def test_the_same_conversations_are_hostile():
         assert numbers_of(traffic.hostile()).tolist() == expected.tolist(), seed
         kinds.update(sample.kinds[expected].tolist())
     assert kinds == set(Kind)
+
+
+def plain_packets_sent(conversations, packets):
+    is_fragmented = conversations.has(FRAGMENTED) & (conversations.kinds != Kind.FRAGMENT)
+    went_on = (conversations.kinds <= Kind.SYN_ACK) & conversations.has(ANSWERED)
+    count, sizes = np.maximum(conversations.packets, 1), conversations.sizes
+    # The share of each conversation's packets that are like its first.
+    like_first = np.where(went_on, 1 / count, 1)
+    like_first = np.where(is_fragmented, 1 / np.minimum(count, 3), like_first)
+    kinds = np.where(conversations.kinds == Kind.FRAGMENT, Fragment.ORPHAN, is_fragmented * Fragment.FIRST)
+    first_sizes = np.where(like_first < 1, conversations.first_sizes, sizes)
+    keys = conversations.keys.copy()
+    if (is_flagless := conversations.has(FLAGLESS)).any():
+        keys["tcp_flags"][is_flagless] = np.resize([0, 1, 2, 4, 16, 17, 18, 19], np.count_nonzero(is_flagless))
+    first = PacketGroups(keys.copy(), packets * like_first, packets * like_first * first_sizes, kinds.astype("u1"))
+
+    keys["tcp_flags"][went_on] = 0x10
+    keys["has_ports"][is_fragmented] = 0
+    octets = np.maximum(packets * sizes - first.bytes, 0)
+    rest = PacketGroups(keys, packets - first.packets, octets, (is_fragmented * Fragment.LATER).astype("u1"))
+    closing = went_on / np.maximum(count - 1, 2)  # the share of the rest that is the FIN
+    last = PacketGroups(keys.copy(), rest.packets * closing, rest.bytes * closing, rest.fragments)
+    last.keys["tcp_flags"] |= 0x01
+    rest = rest._replace(packets=rest.packets - last.packets, bytes=rest.bytes - last.bytes)
+    return PacketGroups.join([part.take(part.packets > 0) for part in (first, rest, last)])
+
+
+def plain_signatures(groups):
+    by_headers = defaultdict(list)
+    for key, packets, octets, fragment in zip(*groups, strict=True):
+        headers = int(key["protocol"]), int(key["tcp_flags"]), int(key["icmp_type"]), int(fragment)
+        by_headers[headers].append((key, packets, octets))
+    totals = {headers: sum(row[1] for row in rows) for headers, rows in by_headers.items()}
+    for headers in sorted(totals, key=lambda headers: (-totals[headers], headers[::-1]))[:8]:
+        yield FloodPart.HEADERS, headers, 0, totals[headers]
+        rows = [row for row in by_headers[headers] if row[0]["has_ports"] or headers[3] == Fragment.LATER]
+        for part, side in ((FloodPart.SRC_PORT, "src_port"), (FloodPart.DST_PORT, "dst_port")):
+            by_port, total = defaultdict(list), sum(row[1] for row in rows)
+            for key, packets, _ in rows:
+                by_port[int(key[side])].append(packets)
+            shared = [port for port, each in by_port.items() if sum(each) >= (0.01 if each[1:] else 0.5) * total]
+            for port in sorted(shared, key=lambda port: (-sum(by_port[port]), port))[:16]:
+                yield part, headers, port, sum(by_port[port])
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_floods_packets_and_sums_are_those_of_the_plain_version(seed):
+    random, sample = np.random.default_rng(seed), random_case(seed)[0] if seed else Conversations.join([])
+    sample.keys["has_ports"] = random.random(len(sample)) < 0.9
+    sample = replace(sample, states=sample.states | random.choice([0, FLAGLESS, FRAGMENTED], len(sample)).astype("u1"))
+    packets, weights = sample.recent[:, 1].astype(float), sample.weights
+    groups = plain_packets_sent(sample, weights * packets)
+    assert [part.tolist() for part in packets_sent(sample, weights * packets)] == [part.tolist() for part in groups]
+    variance = (weights * (weights - 1)) @ packets**2 + ((sample.sampling_rates - 1) * weights**2) @ packets
+    assert sampled_sum(sample, packets) == (weights @ packets, variance)
+    counts = [(key.part, key.headers, key.number, n) for key, _, n in flood_counts(NETWORKS[0], sample, 100, 1)]
+    assert [row for row in counts if FloodPart.HEADERS <= row[0] <= FloodPart.DST_PORT] == list(
+        plain_signatures(groups)
+    )
 
 
 def test_an_empty_sample_has_no_victim():

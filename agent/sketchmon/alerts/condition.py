@@ -42,7 +42,11 @@ class Condition:
         self._own_thresholds = NetworkMap({name: config.networks[name] for name in rule.networks or ()})
         allowed = (*config.alerts.allow, *(rule.allow or ()))
         self._allowed = NetworkMap({place: config.networks.get(place, (place,)) for place in allowed})
-        self.least = self._least()  # no figure at or below this is of interest
+        thresholds = [rule.above, *(rule.networks or {}).values()]
+        lowest = min((threshold for threshold in thresholds if threshold is not None), default=-math.inf)
+        self.least = self._least(lowest)  # no figure at or below this is of interest
+        is_fixed = not self.baseline or (self.baseline.settings.side == "above" and rule.above is not None)
+        self._harmless = lowest if is_fixed and rule.below is None else -math.inf  # for any key, whatever is usual
 
     def breaches(self, readings: Iterable[Reading], vantage: Vantage, *, by_key: bool) -> dict[str, Breach]:
         """The readings that break the rule, by key.
@@ -54,7 +58,7 @@ class Condition:
             self.baseline.look_from(vantage)
         found = {}
         for reading in readings:
-            if limits := self.limits(reading, by_key=by_key):
+            if reading.figure.lower > self._harmless and (limits := self.limits(reading, by_key=by_key)):
                 if reading.figure.lower > limits.highest:
                     found[reading.key] = Breach(reading, limits.highest, limits.network)
                 elif vantage.is_complete and reading.figure.upper < limits.lowest:
@@ -92,9 +96,7 @@ class Condition:
         reading = breach.reading._replace(destination=target)
         return Breach(reading, breach.threshold, _network_of(self._inside, [target]))
 
-    def _least(self) -> float:
-        thresholds = [self._rule.above, *(self._rule.networks or {}).values()]
-        lowest = min((threshold for threshold in thresholds if threshold is not None), default=-math.inf)
+    def _least(self, lowest: float) -> float:
         if self.baseline and self._rule.figure == CROWD_FIGURE and self._rule.above is not None:
             # For a host that is usually below this, the fixed threshold decides, so there is nothing to learn.
             return lowest / (2 * (1 + self.baseline.settings.tolerance))

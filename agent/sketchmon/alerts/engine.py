@@ -10,7 +10,6 @@ from sketchmon.alerts.condition import Breach
 from sketchmon.alerts.incidents import IncidentKeeper
 from sketchmon.alerts.late_seconds import RecentSeconds
 from sketchmon.alerts.memory import SavedRule, SavedRules
-from sketchmon.alerts.new_sources import target_of_new_sources
 from sketchmon.alerts.open_incident import Finding, OpenIncident
 from sketchmon.alerts.readings import Reading
 from sketchmon.alerts.rule import Rule
@@ -342,6 +341,8 @@ def _place_in_order(settings: RuleSettings) -> tuple[bool, bool, bool]:
 
 def _with_target(rule: Rule, breach: Breach, window: Window) -> dict[str, Breach]:
     """The breaches of a rule on the sources' entropy. A rise is put down to a host or prefix, once for each alert."""
+    from sketchmon.alerts.new_sources import target_of_new_sources
+
     if rule.is_firing:
         target = rule.firing[0].destination
     else:

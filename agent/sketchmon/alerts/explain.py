@@ -4,7 +4,6 @@ import struct
 from collections import defaultdict
 from collections.abc import Callable
 from contextlib import suppress
-from heapq import nsmallest
 from typing import Any
 
 import numpy as np
@@ -13,9 +12,9 @@ from numpy.typing import NDArray
 from sketchmon.alerts.condition import Breach
 from sketchmon.alerts.crowds import seconds_of
 from sketchmon.config.rules import RuleSettings
-from sketchmon.flows.dimensions import DST_IP, FLOW, FLOW_WORDS, SRC_IP, Dimension
+from sketchmon.flows.dimensions import DST_IP, FLOW, SRC_IP, Dimension
 from sketchmon.flows.networks import Prefix
-from sketchmon.flows.packet_groups import PacketGroups
+from sketchmon.flows.packet_groups import PacketGroups, words_of
 from sketchmon.flows.text import address_text, protocol_text
 from sketchmon.flows.updates import FlowUpdates
 from sketchmon.monitors.monitor import Json
@@ -94,7 +93,7 @@ def _shares(keys: NDArray[np.void], packets: NDArray[np.int64]) -> Json:
 
     def commonest(counts: dict[Any, int], text: Callable[[Any], str]) -> dict[str, float]:
         """Of two that are as common, the lower comes first."""
-        largest = nsmallest(LISTED, [(-count, value) for value, count in counts.items() if count > 0])
+        largest = sorted([(-count, value) for value, count in counts.items() if count > 0])[:LISTED]
         return {text(value): round(-count / total, 3) for count, value in largest}
 
     known = {
@@ -136,7 +135,7 @@ class WindowTraffic:
             flows = self._heavy_keys(FLOW.name, "packets")
             words = flows.keys.words
             if words.shape[1] < _ADDRESS_WORDS:  # a sketch that never had a key
-                words = FLOW.flow_keys(words).view(np.uint64).reshape(-1, FLOW_WORDS)
+                words = words_of(FLOW.flow_keys(words))
             rows = np.flatnonzero(_belong_to(reading, words))
             known |= _shares(FLOW.flow_keys(words[rows]), flows.lower[rows])
         return known

@@ -1,13 +1,12 @@
 """Gives each flood to one rule, and keeps a record of it for as long as it lasts."""
 
 from collections.abc import Callable, Iterable
-from functools import partial
 from typing import NamedTuple
 
 from sketchmon.alerts.condition import Breach
 from sketchmon.alerts.flood_records import FloodRecord
 from sketchmon.alerts.floods import Flood
-from sketchmon.alerts.open_incident import Finding
+from sketchmon.alerts.open_incident import Finding, Renewal
 from sketchmon.alerts.rule import Rule
 from sketchmon.alerts.vantage import WHOLE
 from sketchmon.config.rules import HOST_FLOOD_FIGURE
@@ -19,10 +18,30 @@ from streamsketch import Figure
 FloodRecords = dict[tuple[str, str], FloodRecord]  # by the rule's name and the incident's key
 
 
-class _FloodFinding(NamedTuple):
+class _FloodRenewal(NamedTuple):
     breach: Breach
     complete: Callable[[Alert], Alert]
-    can_wait: bool = False  # each second adds to the flood's sample
+
+
+class _FloodFinding(NamedTuple):
+    """A flood that breaks a rule. Its incident calls just one of the two methods, since each adds to the record."""
+
+    breach: Breach
+    flood: Flood
+    records: FloodRecords
+
+    def complete(self, alert: Alert) -> Alert:
+        name = alert.rule, alert.key
+        record = self.records.get(name) or FloodRecord()
+        if len(self.records) < MAX_VICTIMS:  # any further flood is described by its latest second alone
+            self.records[name] = record
+        return record.add(alert, self.flood).apply_to(alert)
+
+    def deferred(self, alert: Alert) -> Renewal | None:
+        record = self.records.get((alert.rule, alert.key))
+        if not record or alert.evidence_ns is None:  # which is taken from the time of the latest check
+            return None
+        return _FloodRenewal(self.breach, record.add(alert, self.flood).apply_to)
 
 
 def flood_findings(
@@ -35,7 +54,7 @@ def flood_findings(
     found: dict[Rule, dict[str, Finding]] = {}
     for flood in floods:
         for rule, breach in filter(None, (_rule_for(flood, rules) for rules in groups)):
-            finding = _FloodFinding(breach, partial(_described, records, flood))
+            finding = _FloodFinding(breach, flood, records)
             found.setdefault(rule, {}).setdefault(breach.reading.key, finding)
     return found
 
@@ -71,11 +90,3 @@ def _figure_for(rule: Rule, flood: Flood) -> Figure:
     if rule.name == "HostFlood" and flood.syn_share > 0.5:  # or it would report what SynFlood is set to let pass
         return Figure(*(round(part * (1 - flood.syn_share)) for part in flood.packets))
     return flood.packets if rule.settings.figure == HOST_FLOOD_FIGURE else flood.handshakes
-
-
-def _described(records: FloodRecords, flood: Flood, alert: Alert) -> Alert:
-    name = alert.rule, alert.key
-    record = records.get(name) or FloodRecord()
-    if len(records) < MAX_VICTIMS:  # any further flood is described by its latest second alone
-        records[name] = record
-    return record.described(alert, flood)

@@ -1,6 +1,7 @@
 """Keeps a sample of each flood for as long as it lasts, and fills in its alert's peak, vectors and filter."""
 
 from collections import Counter
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from sketchmon.alerts.explain import shares_of
 from sketchmon.alerts.filter_syntax import ETHERNET_HEADER, SHORTEST_FRAME
 from sketchmon.alerts.filters import filter_for
 from sketchmon.alerts.floods import Flood
-from sketchmon.alerts.vectors import Vector, find_vectors, vectors_from_sums
+from sketchmon.alerts.vectors import PacketSum, find_vectors, vectors_from_sums
 from sketchmon.config.window import SECOND_NS
 from sketchmon.flows.conversation_packets import packets_sent, replies_received
 from sketchmon.flows.conversations import RECENT_SECONDS
@@ -27,6 +28,56 @@ _GOLDEN_RATIO = 1.618034  # its multiples are spread evenly between whole number
 _NAMED_IN_SUMMARY = 3
 
 
+class _Remedy:
+    """A flood's vectors and filter, which take milliseconds, and so are worked out from its sample when first read."""
+
+    def __init__(
+        self, victim: Prefix, flood: Flood, hostile: PacketGroups, other: PacketGroups, sums: list[PacketSum]
+    ) -> None:
+        self.victim, self._hostile, self._other, self._sums = victim, hostile, other, sums
+        self._view, self._sampling_rate = flood.suspect.view if flood.suspect else None, flood.sampling_rate
+        self._known: tuple[tuple[Json, ...], Json] | None = None
+
+    def vectors_and_filter(self) -> tuple[tuple[Json, ...], Json]:
+        if self._known is None:
+            samples: tuple[PacketGroups | None, PacketGroups | None] = None, None
+            if self._view:
+                samples = self._hostile, self._other
+                if self._view.of_records:
+                    samples = _as_frames(self._hostile), _as_frames(self._other)
+            vectors = find_vectors(self._hostile) if self._view else vectors_from_sums(self._sums)
+            stopping = filter_for(self.victim, vectors, *samples, self._sampling_rate)
+            self._known = tuple(vector.report() for vector in vectors), stopping
+        return self._known
+
+
+class FloodState(NamedTuple):
+    """All that is known of a flood after one check. Later checks do not change it."""
+
+    evidence_ns: int | None
+    peak: Json
+    sensors: tuple[str, ...]
+    traffic: Json
+    remedy: _Remedy
+
+    def apply_to(self, alert: Alert) -> Alert:
+        """The flood's alert, with all of this filled in."""
+        vectors, stopping = self.remedy.vectors_and_filter()
+        bit_rate = scaled_text(self.peak["bits_per_second"], "bit/s", ".1f")
+        rates = f"{self.peak['packets_per_second']:,} packets a second, {bit_rate}"
+        return changed(
+            alert,
+            evidence_ns=self.evidence_ns,
+            peak=self.peak,
+            sensors=self.sensors,
+            traffic=alert.traffic or self.traffic,
+            destination=self.remedy.victim,
+            vectors=vectors,
+            filter=stopping,
+            summary=f"to {alert.key}: {_names_text(vectors)}, peak {rates}",
+        )
+
+
 class FloodRecord:
     """The sample of one flood. It covers the whole incident, since the filter must stop every vector so far."""
 
@@ -34,41 +85,37 @@ class FloodRecord:
         self._flood = self._other = PacketGroups.join([])
         self._sums: Counter[tuple[int, int, int, int, int | None, int | None]] = Counter()
         self._checks = 0
+        self._state: FloodState | None = None
 
-    def described(self, alert: Alert, flood: Flood) -> Alert:
-        """The alert, with all that is known once this second or window of its flood is added."""
+    def add(self, alert: Alert, flood: Flood) -> FloodState:
+        """Adds a second or a window of the flood. The first call goes on from what the alert already says."""
         self._checks += 1
-        if flood.suspect and alert.evidence_ns is None:
+        before = self._state or alert
+        evidence_ns, traffic = before.evidence_ns, alert.traffic or before.traffic
+        if flood.suspect and evidence_ns is None:
             earliest_ns = alert.window_ns[1] - RECENT_SECONDS * SECOND_NS
-            alert = changed(alert, evidence_ns=max(int(flood.suspect.hostile.opened_ns.min()), earliest_ns))
+            evidence_ns = max(int(flood.suspect.hostile.opened_ns.min()), earliest_ns)
         measured = {"packets_per_second": round(flood.peak_packets), "bits_per_second": round(8 * flood.peak_bytes)}
-        peak = {name: max(rate, (alert.peak or {}).get(name, 0)) for name, rate in measured.items()}
+        peak = {name: max(rate, (before.peak or {}).get(name, 0)) for name, rate in measured.items()}
         is_of_packets = flood.suspect and not flood.suspect.view.of_records  # a vector's records may all come at once
         is_due = self._checks <= _FIRST_SECONDS or self._checks % _THEN_EVERY == 0
-        if is_due or not is_of_packets or not alert.filter:
-            alert = self._with_filter(alert, flood)
-        bit_rate = scaled_text(peak["bits_per_second"], "bit/s", ".1f")
-        rates = f"{peak['packets_per_second']:,} packets a second, {bit_rate}"
-        summary = f"to {alert.key}: {_names_text(alert.vectors)}, peak {rates}"
-        return changed(alert, summary=summary, peak=peak, sensors=tuple(sorted({*alert.sensors, *flood.sensors})))
+        remedy = self._state.remedy if self._state else None
+        if is_due or not is_of_packets or not remedy:
+            remedy = self._add_to_sample(remedy.victim if remedy else alert.destination or flood.victim, flood)
+            traffic = traffic or shares_of(self._flood)
+        self._state = FloodState(evidence_ns, peak, tuple(sorted({*before.sensors, *flood.sensors})), traffic, remedy)
+        return self._state
 
-    def _with_filter(self, alert: Alert, flood: Flood) -> Alert:
-        victim = _covering(alert.destination or flood.victim, flood.victim)
-        for suspect in flood.suspect.other_seconds if flood.suspect else ():
-            self._add_conversations(suspect)
-        vectors = self._add_conversations(flood.suspect) if flood.suspect else self._add_sums(flood)
-        hostile, other = (self._flood, self._other) if flood.suspect else (None, None)
-        if flood.suspect and flood.suspect.view.of_records:
-            hostile, other = _as_frames(self._flood), _as_frames(self._other)
-        return changed(
-            alert,
-            destination=victim,
-            vectors=tuple(vector.report() for vector in vectors),
-            filter=filter_for(victim, vectors, hostile, other, flood.sampling_rate),
-            traffic=alert.traffic or shares_of(self._flood),
-        )
+    def _add_to_sample(self, named: Prefix, flood: Flood) -> _Remedy:
+        if flood.suspect:
+            for suspect in (*flood.suspect.other_seconds, flood.suspect):
+                self._add_conversations(suspect)
+        else:
+            self._add_sums(flood)
+        sums = [(*key, float(packets)) for key, packets in self._sums.items()]
+        return _Remedy(_covering(named, flood.victim), flood, self._flood, self._other, sums)
 
-    def _add_conversations(self, suspect: Suspect) -> list[Vector]:
+    def _add_conversations(self, suspect: Suspect) -> None:
         hostile, others = suspect.hostile, suspect.others
         # The latest second would bring in ordinary conversations whose answers are still on their way.
         packets = hostile.recent[:, RIPE] if hostile.recent[:, RIPE].any() else hostile.recent.sum(axis=1)
@@ -79,13 +126,11 @@ class FloodRecord:
         own = PacketGroups.join([sent, replies_received(suspect.outbound)])
         own = own._replace(packets=own.packets / RECENT_SECONDS, bytes=own.bytes / RECENT_SECONDS)
         self._other = self._with(self._other, own, OTHER_ROWS)
-        return find_vectors(self._flood)
 
-    def _add_sums(self, flood: Flood) -> list[Vector]:
+    def _add_sums(self, flood: Flood) -> None:
         for protocol, flags, icmp_type, fragment, src_port, dst_port, packets in flood.sums:
             self._sums[protocol, flags, icmp_type, fragment, src_port, dst_port] += round(packets)
         self._sums = Counter(dict(self._sums.most_common(_MOST_SUMS)))
-        return vectors_from_sums((*key, packets) for key, packets in self._sums.items())
 
     def _with(self, kept: PacketGroups, new: PacketGroups, most: int) -> PacketGroups:
         """Systematic sampling in proportion to the packets, which keeps every share unbiased."""

@@ -48,19 +48,19 @@ def recent_flood(suspect: Suspect) -> Flood:
     by_second = hostile.recent.astype(np.float64)
     rates, octets = hostile.weights @ by_second, (hostile.weights * hostile.sizes) @ by_second
     # The latest second counts only as far as the one before bears it out, since its answers may still come.
-    total = by_second[:, :-1].sum(axis=1) + by_second[:, -1] * min(rates[RIPE] / max(rates[-1], 1), 1)
+    total = by_second[:, 0] + by_second[:, 1] + by_second[:, -1] * min(rates[RIPE] / max(rates[-1], 1), 1)
     spread = _estimate(hostile, total)
     is_dense = _is_dense(victim, spread.value, octets.sum() / max(rates.sum(), 1), rates.max())
     packets, handshakes = _estimate(hostile, by_second[:, RIPE]), _handshakes(hostile, suspect.view)
     peak = rates.max(), octets.max()
     spread = spread if is_dense else _NOTHING
-    syn_share = (hostile.weights * (hostile.kinds == Kind.SYN)) @ by_second[:, RIPE] / max(rates[RIPE], 1)
+    syn_share = (hostile.weights * (hostile.kinds == Kind.SYN.value)) @ by_second[:, RIPE] / max(rates[RIPE], 1)
     return Flood(victim, packets, handshakes, spread, *peak, suspect, sampling_rate=rate, syn_share=float(syn_share))
 
 
 def _handshakes(hostile: Conversations, view: SensorView) -> Figure:
     """The half-open handshakes that began in the latest second which has had time to complete them."""
-    is_syn, end_ns = hostile.kinds == Kind.SYN, view.ripe_ns + SECOND_NS
+    is_syn, end_ns = hostile.kinds == Kind.SYN.value, view.ripe_ns + SECOND_NS
     # Forged SYNs that all have the same ports are one conversation.
     is_repeating = is_syn & (hostile.packets > _MOST_RETRIES * hostile.sampling_rates)
 
@@ -71,9 +71,9 @@ def _handshakes(hostile: Conversations, view: SensorView) -> Figure:
 
     if view.of_records:  # they have had all the time that they need, so this is the second of the other figures
         return older_than(SECOND_NS)
-    young, old = older_than(HANDSHAKE_NS), older_than(_RETRY_NS)
+    old = older_than(_RETRY_NS)
     is_obvious = (hostile.weights * is_syn) @ hostile.recent[:, -1] > _OBVIOUS_SYNS
-    return max(young, old) if is_obvious else old
+    return max(older_than(HANDSHAKE_NS), old) if is_obvious else old
 
 
 def _estimate(sample: Conversations, packets: NDArray[np.float64]) -> Figure:

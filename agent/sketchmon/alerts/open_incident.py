@@ -11,25 +11,31 @@ from sketchmon.windows.alert import Alert, changed
 Span = tuple[int, int]  # the start and the end of what a check looked at, in nanoseconds
 
 
-class Finding(Protocol):
-    """An attack that was seen in one check, for the incident that it belongs to."""
+class Renewal(Protocol):
+    """What one check has to say of an attack."""
 
     @property
     def breach(self) -> Breach:
         """How it breaks its rule."""
 
-    @property
-    def can_wait(self) -> bool:
-        """Whether a later finding makes this one needless, so that `complete` need not be called for each."""
-
     def complete(self, alert: Alert) -> Alert:
         """Adds what is known of the attack to its new or renewed alert."""
+
+
+class Finding(Renewal, Protocol):
+    """An attack that was seen in one check, for the incident that it belongs to."""
+
+    def deferred(self, alert: Alert) -> Renewal | None:
+        """A form of it that need not be applied to the incident's alert if a later one comes first, if it has one.
+
+        `alert` may lack what earlier ones, deferred in the same way, would have added.
+        """
 
 
 class OpenIncident:
     """A key for which a rule is true, or was a short while ago.
 
-    A scan is found again every few seconds, and its alert is mostly read once a window. So the latest finding waits
+    An attack is found again every few seconds, and its alert is mostly read once a window. So the latest finding waits
     here, and `alert` applies it. Reading changes nothing, so any thread may read while one checks the rules.
     """
 
@@ -37,7 +43,7 @@ class OpenIncident:
 
     def __init__(self, first_true_ns: int, last_true_ns: int, alert: Alert | None = None) -> None:
         self.first_true_ns, self.last_true_ns, self._stated = first_true_ns, last_true_ns, alert
-        self._waiting: tuple[RuleSettings, Finding, Span] | None = None
+        self._waiting: tuple[RuleSettings, Renewal, Span] | None = None
 
     @property
     def is_firing(self) -> bool:
@@ -51,8 +57,8 @@ class OpenIncident:
         stated = self._stated
         if stated is None or waiting is None:
             return stated
-        settings, finding, span_ns = waiting
-        return finding.complete(renewed(stated, settings, finding.breach, span_ns))
+        settings, renewal, span_ns = waiting
+        return renewal.complete(renewed(stated, settings, renewal.breach, span_ns))
 
     @alert.setter
     def alert(self, alert: Alert | None) -> None:
@@ -61,9 +67,9 @@ class OpenIncident:
 
     def renew_later(self, settings: RuleSettings, finding: Finding, span_ns: Span) -> bool:
         """Notes that the rule was true again. Returns False, and does nothing, if that cannot wait."""
-        if self._stated is None or not finding.can_wait or span_ns[1] < self.first_true_ns:
+        if self._stated is None or span_ns[1] < self.first_true_ns or not (renewal := finding.deferred(self._stated)):
             return False
-        self.last_true_ns, self._waiting = span_ns[1], (settings, finding, span_ns)
+        self.last_true_ns, self._waiting = span_ns[1], (settings, renewal, span_ns)
         return True
 
     def settle(self) -> None:

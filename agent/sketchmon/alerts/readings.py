@@ -6,7 +6,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchmon.alerts.crowds import crowd_readings
-from sketchmon.alerts.prefix_floods import flooded_prefixes
 from sketchmon.config.alerts import missing_monitor
 from sketchmon.config.rules import CROWD_FIGURE, RuleSettings
 from sketchmon.config.window import SECOND_NS
@@ -14,7 +13,6 @@ from sketchmon.flows.dimensions import DST_PORT, PAIR, Dimension
 from sketchmon.flows.sampling import Sampling
 from sketchmon.flows.updates import FlowUpdates, Projection
 from sketchmon.monitors.monitor import EXACT_KEYS, ReportScope
-from sketchmon.monitors.prefixes import prefix_readings
 from sketchmon.monitors.readings import Reading as Reading
 from sketchmon.monitors.readings import Watched, keyed_readings
 from sketchmon.monitors.report_fields import WEIGHTS, Weight
@@ -98,6 +96,9 @@ def _readings(rule: RuleSettings, window: Window, least: float) -> Iterator[Read
         }
         return _total(totals[figure])
     if figure == "prefix_flood":  # it takes several monitors
+        from sketchmon.alerts.prefix_floods import flooded_prefixes
+        from sketchmon.monitors.prefixes import prefix_readings
+
         return iter(prefix_readings("dst_ip", flooded_prefixes(window, least)))
     if figure == CROWD_FIGURE:
         return iter(crowd_readings(window, least))

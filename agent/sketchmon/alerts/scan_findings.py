@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from sketchmon.alerts._tallies import Scan
 from sketchmon.alerts.condition import Breach, KeyLimits
-from sketchmon.alerts.open_incident import Finding
+from sketchmon.alerts.open_incident import Finding, Renewal
 from sketchmon.alerts.rule import Rule
 from sketchmon.alerts.scans import Probing
 from sketchmon.config.window import SECOND_NS
@@ -33,11 +33,13 @@ class _Terms(NamedTuple):
 class _ScanFinding:
     """A scan that breaks its rule. With `stated`, it is one that goes on under another rule or key."""
 
-    __slots__ = ("_scan", "_stated", "_terms", "can_wait")
+    __slots__ = ("_scan", "_stated", "_terms")
 
     def __init__(self, scan: Scan, terms: _Terms, stated: Breach | None) -> None:
         self._scan, self._terms, self._stated = scan, terms, stated
-        self.can_wait = not scan.sensors  # which add up from check to check
+
+    def deferred(self, alert: Alert) -> Renewal | None:
+        return None if self._scan.sensors else self  # sensors add up from check to check
 
     @property
     def breach(self) -> Breach:

@@ -12,9 +12,10 @@ from sketchmon.flows.networks import Prefix
 from sketchmon.monitors.scan_counts import BLOCK_BITS, MEMORY_NS, ScanCounts, Scope
 
 MAX_TALLIES = 4096  # in each of the two periods
-# For each scope: the share of a source's targets that must have failed, and how many times the least threshold it takes.
-# Successes are remembered only from a source's first failure. It takes more where the targets are scattered or of
-# several ports, but only to begin: a slow scan's count dips whenever a period is forgotten, and must not end there.
+# For each scope: the share of a source's targets that must have failed, and how many times the least threshold it
+# takes. Successes are remembered only from a source's first failure. It takes more where the targets are
+# scattered or of several ports, but only to begin: a slow scan's count dips whenever a period is forgotten, and must
+# not end there.
 _DEMANDS: dict[int, tuple[float, float]] = {
     Scope.HOSTS: (0.9, 2.5),
     Scope.BLOCK: (0.6, 1),

@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 from sketchmon.decode.columns import FLOW_KEY
 from sketchmon.decode.columns import Fragment as Fragment
 
+_PLAIN_KEY = np.dtype(f"V{FLOW_KEY.itemsize}")  # NumPy copies records field by field, but plain bytes at once
+
 
 class PacketGroups(NamedTuple):
     """A weighted sample of some traffic, from which a flood's vectors and its filter are worked out."""
@@ -23,7 +25,7 @@ class PacketGroups(NamedTuple):
         """The parts, end to end."""
         empty = cls(np.zeros(0, FLOW_KEY), np.zeros(0), np.zeros(0), np.zeros(0, np.uint8))
         return cls(
-            np.concatenate([part.keys for part in (empty, *parts)], dtype=FLOW_KEY),
+            np.concatenate([part.keys.view(_PLAIN_KEY) for part in (empty, *parts)]).view(FLOW_KEY),
             np.concatenate([part.packets for part in (empty, *parts)]),
             np.concatenate([part.bytes for part in (empty, *parts)]),
             np.concatenate([part.fragments for part in (empty, *parts)]),
@@ -31,4 +33,11 @@ class PacketGroups(NamedTuple):
 
     def take(self, rows: NDArray[Any]) -> "PacketGroups":
         """Some of the rows, chosen by their numbers or a mask."""
-        return PacketGroups(self.keys[rows], self.packets[rows], self.bytes[rows], self.fragments[rows])
+        numbers = np.flatnonzero(rows) if rows.dtype == bool else rows
+        keys = self.keys.view(_PLAIN_KEY).take(numbers).view(FLOW_KEY)
+        return PacketGroups(keys, self.packets[numbers], self.bytes[numbers], self.fragments[numbers])
+
+
+def words_of(keys: NDArray[np.void]) -> NDArray[np.uint64]:
+    """A contiguous array of FLOW_KEY, as compiled loops take it."""
+    return keys.view(np.uint64).reshape(len(keys), FLOW_KEY.itemsize // 8)

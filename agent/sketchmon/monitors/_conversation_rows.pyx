@@ -10,8 +10,8 @@ from libc.stdint cimport INT64_MAX, INT64_MIN, int64_t, uint8_t, uint32_t, uint6
 from libc.stdlib cimport qsort
 from libc.string cimport memcpy
 
-from sketchmon.flows._conversation_keys cimport KIND_ACK, KIND_OTHER, KIND_SYN, KIND_UDP, REFUSED
-from sketchmon.flows._layout cimport FlowKey, flow_keys, is_ipv4, swap16, swap64
+from sketchmon.flows._conversation_keys cimport ANSWERED, KIND_ACK, KIND_OTHER, KIND_PING, KIND_SYN, KIND_UDP, REFUSED
+from sketchmon.flows._layout cimport FLOW_WORDS, FlowKey, flow_keys, is_ipv4, swap16, swap64
 from sketchmon.flows._ports cimport looks_like_an_answer
 from sketchmon.monitors._key_numbers cimport KeyNumbers, known_number, number_of, resized
 
@@ -23,8 +23,8 @@ cdef enum:  # Amount in conversation_rows.py
     WEIGHT, ALL_PACKETS, ALL_REPLIES, SEEN_PACKETS, SIZE, SAMPLING_RATE, LASTED_NS, PACKET_RATE, PRESSURE, CLUES
 
 cdef enum:  # Trait in conversation_rows.py
-    SOURCE, DESTINATION, SENDER, NETWORK, TARGET, SRC_PORT, DST_PORT, PROTOCOL, TCP_FLAGS, ICMP_TYPE, TO_GROUP
-    FROM_SERVICE, TO_SAME_PORT
+    SOURCE, DESTINATION, SENDER, NETWORK, TARGET, SRC_PORT, DST_PORT, PROTOCOL, TCP_FLAGS, ICMP_TYPE, FROM_SERVICE
+    TO_SAME_PORT
 
 
 cdef struct Group:
@@ -185,6 +185,27 @@ cdef class Rows:
             count += (self.table.states[self.rows[i]] & state != 0) == is_set
         return chosen_rows(self.table, count)
 
+    def under_pressure(self, bint sees_both):
+        """Those that may be part of a flood: pings and unanswered ones that have had packets lately.
+
+        It leaves out those to a multicast address or 255.255.255.255, which by design never answer. Without
+        `sees_both`, it leaves out connections that were under way too, unless they were reset or sampled.
+        """
+        cdef Columns table = self.table
+        cdef uint32_t* chosen = table.chosen
+        cdef Py_ssize_t i, row, open_count = 0, count = 0
+        cdef uint8_t kind, state
+        for i in range(self.count):
+            row = self.rows[i]
+            kind, state, chosen[open_count] = table.kinds[row], table.states[row], <uint32_t>row
+            open_count += ((state & ANSWERED == 0) | (kind == KIND_PING)) & (
+                sees_both | (kind != KIND_ACK) | (state & REFUSED != 0) | (table.sampling_rates[row] > 1)
+            )
+        for i in range(open_count):
+            row = chosen[count] = chosen[i]
+            count += (amount_of(table, PRESSURE, row) > 0) & (not is_group(table.keys[row].dst_ip))
+        return chosen_rows(table, count)
+
     def opened(self, since_ns=None, before_ns=None):
         """Those that began at `since_ns` or later, and before `before_ns`."""
         cdef int64_t first = INT64_MIN if since_ns is None else clamped(since_ns)
@@ -219,13 +240,14 @@ cdef class Rows:
             raise ValueError("a prefix has at most 128 bits")
         cdef uint64_t high = swap64(prefix[0] >> 64), low = swap64(prefix[0] & 0xFFFFFFFFFFFFFFFF)
         cdef uint64_t high_mask = swap64(leading_ones(min(bits, 64))), low_mask = swap64(leading_ones(bits - 64))
+        cdef const uint64_t* words = <const uint64_t*>self.table.keys + first_word
         cdef const uint64_t* address
         cdef uint32_t* chosen = self.table.chosen
-        cdef Py_ssize_t i, count = 0
-        for i in range(self.count):
-            address = <const uint64_t*>(self.table.keys + self.rows[i]) + first_word
-            chosen[count] = self.rows[i]
-            count += ((address[0] & high_mask) == high) & ((address[1] & low_mask) == low)
+        cdef uint32_t row
+        cdef Py_ssize_t count = 0
+        for row in self.rows[:self.count]:
+            address, chosen[count] = words + FLOW_WORDS * <Py_ssize_t>row, row
+            count += not ((address[0] & high_mask ^ high) | (address[1] & low_mask ^ low))
         return chosen_rows(self.table, count)
 
     def first_destination(self):
@@ -458,11 +480,13 @@ cdef inline uint64_t value_of(const FlowKey* key, int trait) noexcept:
         return key.icmp_type
     if trait == FROM_SERVICE:
         return looks_like_an_answer(key)
-    if trait == TO_SAME_PORT:
-        return key.src_port == key.dst_port
-    if is_ipv4(key.dst_ip):
-        return (key.dst_ip[1] >> 36 & 0xF == 0xE) | (key.dst_ip[1] >> 32 == 0xFFFFFFFFULL)
-    return key.dst_ip[0] & 0xFF == 0xFF
+    return key.src_port == key.dst_port
+
+
+cdef inline bint is_group(const uint64_t* address) noexcept:
+    if is_ipv4(address):
+        return (address[1] >> 36 & 0xF == 0xE) | (address[1] >> 32 == 0xFFFFFFFFULL)
+    return address[0] & 0xFF == 0xFF
 
 
 cdef inline uint64_t address_id(uint64_t first_word, uint64_t second_word) noexcept:

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchmon.flows.conversations import Conversations
-from sketchmon.flows.dimensions import FLOW_WORDS
+from sketchmon.flows.packet_groups import words_of
 from sketchmon.monitors._conversation_rows import Rows, all_rows
 
 
@@ -38,17 +38,15 @@ class Trait:
     PROTOCOL = 7
     TCP_FLAGS = 8
     ICMP_TYPE = 9
-    # These three are true or false.
-    TO_GROUP = 10  # to a multicast address or 255.255.255.255, which by design never answer
-    FROM_SERVICE = 11  # its ports look like those of a server's answer
-    TO_SAME_PORT = 12
+    # These two are true or false.
+    FROM_SERVICE = 10  # its ports look like those of a server's answer
+    TO_SAME_PORT = 11
 
 
 def rows_of(sample: Conversations) -> Rows:
     """The set of all of a sample's rows."""
-    words = sample.keys.view(np.uint64).reshape(len(sample), FLOW_WORDS)
     return all_rows(
-        words,
+        words_of(sample.keys),
         sample.weights,
         sample.kinds,
         sample.states,

@@ -9,16 +9,17 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchmon.flows.addresses import sums_by
 from sketchmon.flows.conversation_packets import packets_sent
 from sketchmon.flows.conversations import Conversations, Kind
 from sketchmon.flows.networks import Prefix
-from sketchmon.flows.packet_groups import Fragment, PacketGroups
+from sketchmon.flows.packet_groups import PacketGroups, words_of
+from sketchmon.monitors._flood_counts import HeaderSums, sum_and_variance
 
 RIPE = -2  # the column of `Conversations.recent` whose packets have all had a second to be answered
 _LAYOUT = struct.Struct(">16s7BxQ")
 FLOOD_KEY_BYTES = _LAYOUT.size
 _MOST_HEADERS, _MOST_PORTS, _LEAST_PORT_SHARE = 8, 16, 0.01
+_LEAST_LONE_SHARE = 0.5  # a port that only one of many rows has may be a random one, and would use up the sketch
 
 
 class FloodPart(IntEnum):
@@ -59,9 +60,7 @@ FloodCount = tuple[FloodKey, float, float]  # with its bytes and packets
 
 def sampled_sum(sample: Conversations, packets: NDArray[np.float64]) -> tuple[float, float]:
     """The packets of all conversations, from those of a sample, and the variance of that estimate."""
-    weights = sample.weights
-    variance = (weights * (weights - 1)) @ packets**2 + ((sample.sampling_rates - 1) * weights**2) @ packets
-    return float(weights @ packets), float(variance)
+    return sum_and_variance(sample.weights, sample.sampling_rates, packets)
 
 
 def flood_counts(victim: Prefix, hostile: Conversations, second: int, sensor: int) -> Iterator[FloodCount]:
@@ -70,7 +69,7 @@ def flood_counts(victim: Prefix, hostile: Conversations, second: int, sensor: in
     `sensor` is the tag of the sensor that saw it.
     """
     packets = hostile.recent[:, RIPE].astype(np.float64)
-    is_syn = hostile.kinds == Kind.SYN
+    is_syn = hostile.kinds == Kind.SYN.value
     for part, rows in ((FloodPart.SECOND, ~is_syn), (FloodPart.SYN_SECOND, is_syn)):
         total, variance = sampled_sum(hostile, packets * rows)
         if total:
@@ -82,24 +81,16 @@ def flood_counts(victim: Prefix, hostile: Conversations, second: int, sensor: in
 
 
 def _signatures(victim: Prefix, groups: PacketGroups) -> Iterator[FloodCount]:
-    keys = groups.keys
-    headers = np.stack([keys["protocol"], keys["tcp_flags"], keys["icmp_type"], groups.fragments], axis=1)
-    ids = headers.view(np.uint32)[:, 0].astype(np.uint64)
-    has_ports = (keys["has_ports"] != 0) | (groups.fragments == Fragment.LATER)
-    examples, sums = sums_by(ids, groups.packets)
-    for example, total in zip(examples[:_MOST_HEADERS], sums[:_MOST_HEADERS].tolist(), strict=True):
-        rows = ids == ids[example]
-        key = FloodKey(victim, FloodPart.HEADERS, headers=tuple(headers[example].tolist()))
-        size = groups.bytes[rows].sum() / total
+    sums = HeaderSums(words_of(groups.keys), groups.packets, groups.bytes, groups.fragments)
+    for headers, total, octets in sorted(sums.by_headers(), key=_heaviest_first)[:_MOST_HEADERS]:
+        protocol, flags, icmp_type, fragment = headers.to_bytes(4, "little")
+        key, size = FloodKey(victim, FloodPart.HEADERS, headers=(protocol, flags, icmp_type, fragment)), octets / total
         yield key, size * total, total
-        for part, side in ((FloodPart.SRC_PORT, "src_port"), (FloodPart.DST_PORT, "dst_port")):
-            for port, packets in _shared_ports(keys[side][rows & has_ports], groups.packets[rows & has_ports]):
+        for part in (FloodPart.SRC_PORT, FloodPart.DST_PORT):
+            ports = sums.by_port(headers, part == FloodPart.SRC_PORT, _LEAST_PORT_SHARE, _LEAST_LONE_SHARE)
+            for port, packets in sorted(ports, key=_heaviest_first)[:_MOST_PORTS]:
                 yield key._replace(part=part, number=port), size * packets, packets
 
 
-def _shared_ports(ports: NDArray[np.uint16], packets: NDArray[np.float64]) -> list[tuple[int, float]]:
-    """The heaviest. A port that only one of many rows has may be a random one, and would use up the sketch."""
-    distinct, groups, rows = np.unique(ports, return_inverse=True, return_counts=True)
-    sums = np.bincount(groups, packets)
-    heavy = np.flatnonzero(sums >= np.where(rows > 1, _LEAST_PORT_SHARE, 0.5) * packets.sum())
-    return [(int(distinct[n]), float(sums[n])) for n in heavy[np.argsort(-sums[heavy], kind="stable")[:_MOST_PORTS]]]
+def _heaviest_first(value_and_packets: tuple[float, ...]) -> tuple[float, float]:
+    return -value_and_packets[1], value_and_packets[0]

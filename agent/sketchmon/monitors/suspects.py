@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from sketchmon.config.window import SECOND_NS
 from sketchmon.flows.addresses import IPV4_BITS
-from sketchmon.flows.conversations import ANSWERED, REFUSED, Conversations, Kind
+from sketchmon.flows.conversations import ANSWERED, Conversations, Kind
 from sketchmon.flows.networks import Prefix
 from sketchmon.monitors._conversation_rows import Rows
 from sketchmon.monitors.conversation_rows import Amount, Trait, numbers_of, rows_of
@@ -52,7 +52,7 @@ def pressure_of(sample: Conversations) -> NDArray[np.float64]:
     """How many packets a second each conversation would add to a flood, with SYNs weighed up."""
     recent = sample.recent
     most = np.maximum(np.maximum(recent[:, 0], recent[:, 1]), recent[:, 2])
-    return np.asarray(sample.weights * most * np.where(sample.kinds == Kind.SYN, SYN_PRESSURE, 1))
+    return np.asarray(sample.weights * most * np.where(sample.kinds == Kind.SYN.value, SYN_PRESSURE, 1))
 
 
 def network_of(host: Prefix) -> Prefix:
@@ -76,7 +76,7 @@ class SuspectFinder:
         everything = rows_of(sample)
         found: list[Suspect] = []
         looks = MAX_VICTIMS
-        for total, network, rows in _busiest_networks(_still_open(everything, view), least):
+        for total, network, rows in _busiest_networks(everything.under_pressure(view.sees_both), least):
             if looks <= 0:
                 break
             if total < GROWTH * self._cleared.get(network, (0, 0))[0]:
@@ -92,15 +92,6 @@ class SuspectFinder:
                 by_second = rows.by_second()
                 self._cleared[network] = total * by_second[0] / max(by_second), view.ripe_ns + PAUSE_SECONDS * SECOND_NS
         return found
-
-
-def _still_open(rows: Rows, view: SensorView) -> Rows:
-    """The conversations that may be part of a flood."""
-    rows -= rows.having(ANSWERED) - rows.of_kind(Kind.PING)
-    if not view.sees_both:
-        ongoing = rows.of_kind(Kind.ACK).lacking(REFUSED)
-        rows -= ongoing - ongoing.above(Amount.SAMPLING_RATE, 1)
-    return rows.above(Amount.PRESSURE, 0).where(Trait.TO_GROUP, False)
 
 
 def _busiest_networks(rows: Rows, least: float) -> list[tuple[float, int, Rows]]:
