@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from sketchmon.alerts._senders import find_sources, heaviest_senders
+from sketchmon.alerts._senders import heaviest_senders
 from sketchmon.alerts._tallies import TallyTable
 from sketchmon.alerts.engine import AlertEngine
 from sketchmon.config import Config
@@ -101,8 +101,6 @@ def test_each_hosts_heaviest_senders_are_found(count):
             for row in np.flatnonzero((flows[:, 2:4] == host).all(axis=1) & (lower > 0)):
                 by_sender[bytes(flows[row, :2])] += weights[row]
             assert sums == sorted([0] * 8 + list(by_sender.values()))[-8:]
-    find_sources(flows, hosts, places := np.empty(count, np.intp))
-    assert places.tolist() == [[*hosts.tolist(), source].index(source) for source in flows[:, :2].tolist()]
 
 
 def probes(second, failed):

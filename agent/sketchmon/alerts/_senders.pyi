@@ -1,7 +1,6 @@
 import numpy as np
 from numpy.typing import NDArray
 
-def find_sources(flows: NDArray[np.uint64], sources: NDArray[np.uint64], places: NDArray[np.intp]) -> None: ...
 def heaviest_senders(
     flows: NDArray[np.uint64],
     lower: NDArray[np.int64],

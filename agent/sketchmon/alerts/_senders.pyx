@@ -1,4 +1,4 @@
-"""The loops over a window's heavy flows for crowds.py. A flow's words begin with its source and destination."""
+"""The loop over a window's heavy flows for crowds.py. A flow's words begin with its source and destination."""
 
 from cpython.mem cimport PyMem_Free
 from libc.stdint cimport int64_t, uint64_t
@@ -27,18 +27,6 @@ cdef KeyNumbers numbered(const uint64_t[:, ::1] addresses):
         if number_of(numbers, &addresses[i, 0], ADDRESS_WORDS) != i:
             raise ValueError("an address is given twice")
     return numbers
-
-
-def find_sources(const uint64_t[:, ::1] flows not None, const uint64_t[:, ::1] sources not None,
-                 Py_ssize_t[::1] places not None):
-    """Sets each flow's place to that of its source among `sources`, or to their count if it is not there."""
-    cdef Py_ssize_t i, number
-    if flows.shape[1] < PAIR_WORDS or places.shape[0] != flows.shape[0]:
-        raise ValueError("the columns do not match")
-    cdef KeyNumbers numbers = numbered(sources)
-    for i in range(flows.shape[0]):
-        number = known_number(numbers, &flows[i, 0], ADDRESS_WORDS)
-        places[i] = sources.shape[0] if number < 0 else number
 
 
 def heaviest_senders(const uint64_t[:, ::1] flows not None, const int64_t[:] lower not None,

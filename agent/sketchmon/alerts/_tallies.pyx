@@ -6,7 +6,7 @@ from libc.math cimport ceil, floor, rint, sqrt
 from libc.stdint cimport uint32_t, uint64_t
 from libc.string cimport memcmp, memcpy, memset
 
-from sketchmon.monitors._key_numbers cimport KeyNumbers, known_number, number_of, resized
+from sketchmon.monitors._key_numbers cimport KeyNumbers, expect, known_number, number_of, resized
 
 from streamsketch import Figure
 from streamsketch.core.intervals import DEVIATIONS
@@ -124,6 +124,8 @@ cdef class TallyTable:
         cdef list of_sensors = []
         self.reserve(self.numbers.size + count)
         for i in range(count):
+            expect(self.numbers, &keys[i, 0], KEY_WORDS)
+        for i in range(count):
             key = <const char*>&keys[i, 0]
             memcpy(&sensor, key + SENSOR_AT, sizeof(sensor))
             if sensor:
@@ -159,6 +161,7 @@ cdef class TallyTable:
         self.going_on_count = 0
         for i in range(count):
             self.tallies[self.going_on[i]].is_going_on = False
+            expect(earlier.numbers, self.numbers.keys + KEY_WORDS * self.going_on[i], KEY_WORDS)
         for i in range(count):
             key, both = self.numbers.keys + KEY_WORDS * self.going_on[i], self.tallies[self.going_on[i]]
             number = known_number(earlier.numbers, key, KEY_WORDS)

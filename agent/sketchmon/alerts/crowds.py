@@ -10,14 +10,17 @@ from contextlib import suppress
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchmon.alerts._senders import find_sources, heaviest_senders
+from sketchmon.alerts._senders import heaviest_senders
 from sketchmon.alerts.baseline import OTHER_KEYS
 from sketchmon.config.window import SECOND_NS
-from sketchmon.flows.dimensions import DST_IP, FLOW, FLOW_WORDS, SRC_IP
+from sketchmon.flows.dimensions import DST_IP, FLOW, SRC_IP
+from sketchmon.flows.packet_groups import words_of
 from sketchmon.monitors.monitor_set import MonitorSet
 from sketchmon.monitors.readings import Reading, keyed_readings
 from sketchmon.windows.window import Window
 from streamsketch import Figure, KeyFigure, SketchError
+from streamsketch.core._key_index import find_rows
+from streamsketch.frequency.heavy_keys import HeavyKeys
 
 HEAVY_SENDERS = 8  # that are taken out of each host's figure
 MAX_HOSTS = 199  # with the reading for all other hosts, as many as a baseline learns from one check
@@ -32,16 +35,22 @@ def crowd_readings(window: Window, least: float) -> list[Reading]:
     never break a rule.
     """
     seconds = seconds_of(window)
-    destinations = window.monitors.top.heavy_keys(DST_IP.name, "packets").above(max(least, 0) * seconds)
+    destinations, fewest = window.monitors.top.heavy_keys(DST_IP.name, "packets"), max(least, 0) * seconds
+    if (most := float(np.maximum.reduce(destinations.upper, initial=destinations.unlisted))) <= fewest:
+        return [_of_others(most / seconds)]
+    destinations = destinations.above(fewest)
     hosts = destinations.top(MAX_HOSTS + 1)
-    most_for_others = max([destinations.unlisted, *(host.upper for host in hosts[MAX_HOSTS:])]) / seconds
+    most = max([destinations.unlisted, *(host.upper for host in hosts[MAX_HOSTS:])])
     figures = []
-    if hosts:
-        for host, at_least, at_most in _from_heavy_senders(window.monitors, hosts[:MAX_HOSTS]):
-            lower, upper = max(host.lower - at_most, 0) / seconds, max(host.upper - at_least, 0) / seconds
-            figures.append(KeyFigure(host.key, lower, lower, upper))
+    for host, at_least, at_most in _from_heavy_senders(window.monitors, hosts[:MAX_HOSTS]) if hosts else ():
+        lower, upper = max(host.lower - at_most, 0) / seconds, max(host.upper - at_least, 0) / seconds
+        figures.append(KeyFigure(host.key, lower, lower, upper))
     figures.sort(key=lambda figure: -figure.value)
-    return [Reading(OTHER_KEYS, Figure(most_for_others, 0, most_for_others)), *keyed_readings(DST_IP, figures, -1)]
+    return [_of_others(most / seconds), *keyed_readings(DST_IP, figures, -1)]
+
+
+def _of_others(most: float) -> Reading:
+    return Reading(OTHER_KEYS, Figure(most, 0, most))
 
 
 def seconds_of(window: Window) -> float:
@@ -54,10 +63,16 @@ def seconds_of(window: Window) -> float:
     return max(window.end_ns - window.start_ns, shortest_ns) / SECOND_NS
 
 
+def flow_words(flows: HeavyKeys) -> NDArray[np.uint64]:
+    """The words of heavy flows' keys, of which the first four are the source and the destination."""
+    words = flows.keys.words
+    return np.ascontiguousarray(words) if words.shape[1] >= 4 else words_of(FLOW.flow_keys(words))
+
+
 def _from_heavy_senders(monitors: MonitorSet, hosts: list[KeyFigure]) -> Iterator[tuple[KeyFigure, float, float]]:
     """Each host, with at least and at most how many packets it got from its HEAVY_SENDERS heaviest senders."""
     flows = monitors.top.heavy_keys(FLOW.name, "packets")
-    words = FLOW.flow_keys(flows.keys.words).view(np.uint64).reshape(-1, FLOW_WORDS)
+    words = flow_words(flows)
     upper = np.where(flows.lower > 0, flows.upper, 0.0)
     # A transfer may use thousands of connections, each too small to be listed. Its source is heavy all the same,
     # and talks to few hosts, so its unlisted packets are taken to go where its listed ones do.
@@ -65,12 +80,10 @@ def _from_heavy_senders(monitors: MonitorSet, hosts: list[KeyFigure]) -> Iterato
     sources = [source for source in heavy if _destinations_of(monitors, source) <= _FEW_DESTINATIONS]
     unplaced = []  # heavy sources that have no listed flow
     if sources:
-        places = np.empty(len(words), np.intp)
-        find_sources(words, _addresses(sources), places)
-        listed = list(zip(sources, np.bincount(places, upper, len(sources)).tolist(), strict=False))
-        upper *= np.array([*(max(source.upper / packets, 1) if packets else 1 for source, packets in listed), 1])[
-            places
-        ]
+        places = find_rows(_addresses(sources), np.ascontiguousarray(words[:, :2])) + 1  # zero for any other source
+        listed = list(zip(sources, np.bincount(places, upper, len(sources) + 1).tolist()[1:], strict=True))
+        factors = [max(source.upper / packets, 1) if packets else 1 for source, packets in listed]
+        upper *= np.array([1.0, *factors])[places]
         unplaced = [source for source, packets in listed if not packets]
     heaviest = np.empty((len(hosts), 2, HEAVY_SENDERS))
     heaviest_senders(words, flows.lower, upper, _addresses(hosts), heaviest)

@@ -10,22 +10,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchmon.alerts.condition import Breach
-from sketchmon.alerts.crowds import seconds_of
+from sketchmon.alerts.crowds import flow_words, seconds_of
 from sketchmon.config.rules import RuleSettings
 from sketchmon.flows.dimensions import DST_IP, FLOW, SRC_IP, Dimension
 from sketchmon.flows.networks import Prefix
-from sketchmon.flows.packet_groups import PacketGroups, words_of
+from sketchmon.flows.packet_groups import PacketGroups
 from sketchmon.flows.text import address_text, protocol_text
 from sketchmon.flows.updates import FlowUpdates
 from sketchmon.monitors.monitor import Json
 from sketchmon.monitors.readings import Reading
-from sketchmon.monitors.report_fields import Weight
 from sketchmon.windows.window import Window
 from streamsketch import Figure, SketchError
-from streamsketch.frequency.misra_gries import HeavyKeys
 
 LISTED = 3
-_ADDRESS_WORDS = 4  # with which a flow's key begins
 _FLOW_FIELDS = struct.Struct(">16s16sHHBB10x")  # of a FLOW_KEY: addresses, ports, protocol, and whether it has ports
 
 
@@ -112,11 +109,10 @@ def _port_text(port_and_protocol: tuple[int, int]) -> str:
 
 
 class WindowTraffic:
-    """Describes the readings of one window. What they share is worked out once, when the first needs it."""
+    """Describes the readings of one window."""
 
     def __init__(self, window: Window) -> None:
         self._monitors = window.monitors
-        self._known: dict[tuple[str, Weight], HeavyKeys] = {}
 
     def describe(self, reading: Reading) -> Json:
         """What each monitor that is on knows about the reading's addresses, or about all traffic if it has none."""
@@ -127,23 +123,18 @@ class WindowTraffic:
             key = place.address.to_bytes(16)
             figures: dict[str, Figure] = {}
             with suppress(KeyError, SketchError):
-                figures |= {weight: self._heavy_keys(side, weight).estimate(key) for weight in ("packets", "bytes")}
+                figures |= {
+                    weight: self._monitors.top.heavy_keys(side, weight).estimate(key) for weight in ("packets", "bytes")
+                }
             with suppress(KeyError, SketchError):
                 figures[spreader] = self._monitors.spreaders.sketch(spreader).estimate(key)
             known[side] = {name: figure._asdict() for name, figure in figures.items()}
         with suppress(KeyError, SketchError):
-            flows = self._heavy_keys(FLOW.name, "packets")
-            words = flows.keys.words
-            if words.shape[1] < _ADDRESS_WORDS:  # a sketch that never had a key
-                words = words_of(FLOW.flow_keys(words))
+            flows = self._monitors.top.heavy_keys(FLOW.name, "packets")
+            words = flow_words(flows)
             rows = np.flatnonzero(_belong_to(reading, words))
             known |= _shares(FLOW.flow_keys(words[rows]), flows.lower[rows])
         return known
-
-    def _heavy_keys(self, dimension: str, weight: Weight) -> HeavyKeys:
-        if (dimension, weight) not in self._known:
-            self._known[dimension, weight] = self._monitors.top.heavy_keys(dimension, weight)
-        return self._known[dimension, weight]
 
 
 def _belong_to(reading: Reading, flows: NDArray[np.uint64]) -> NDArray[np.bool_]:

@@ -2,7 +2,7 @@ cimport cython
 from cpython.mem cimport PyMem_Realloc
 from libc.stdint cimport uint32_t, uint64_t
 
-from streamsketch.core._hashing cimport fold_words
+from streamsketch.core._hashing cimport fold_words, prefetch
 
 cdef enum:
     MOST_KEY_WORDS = 6
@@ -21,9 +21,19 @@ cdef class KeyNumbers:
     cdef int reserve(self, Py_ssize_t count) except -1
 
 
+cdef inline uint64_t home_of(KeyNumbers numbers, const uint64_t* key, Py_ssize_t width) noexcept nogil:
+    """The first slot that a key tries. Callers pass the `width`, so that the loops unroll."""
+    return (fold_words(key, width, numbers.salts) * 0x9E3779B97F4A7C15ULL) >> numbers.shift
+
+
+cdef inline void expect(KeyNumbers numbers, const uint64_t* key, Py_ssize_t width) noexcept nogil:
+    """Begins to fetch a key's slot, for a table that is used too seldom to stay in the cache."""
+    prefetch(numbers.slots + home_of(numbers, key, width))
+
+
 cdef inline uint32_t* slot_of(KeyNumbers numbers, const uint64_t* key, Py_ssize_t width) noexcept nogil:
-    """The key's slot, or the empty one that it would take. Callers pass the `width`, so that the loops unroll."""
-    cdef uint64_t slot = (fold_words(key, width, numbers.salts) * 0x9E3779B97F4A7C15ULL) >> numbers.shift
+    """The key's slot, or the empty one that it would take."""
+    cdef uint64_t slot = home_of(numbers, key, width)
     cdef uint64_t difference
     cdef Py_ssize_t word
     while numbers.slots[slot]:
