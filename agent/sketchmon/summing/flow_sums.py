@@ -6,7 +6,7 @@ import numpy as np
 
 from sketchmon.decode.columns import FLOW_KEY
 from sketchmon.flows.updates import FlowUpdates
-from sketchmon.summing._exact_sums import FlowTable
+from sketchmon.summing._flow_table import FlowTable
 
 FLOW_ROWS = 81920
 # If too many of the updates that fill the table are of new flows, as in a spoofed flood, the next are not summed.

@@ -5,20 +5,30 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchmon.flows.dimensions import Dimension
+from sketchmon.flows.dimensions import DST_IP, FLOW, PAIR, SERVICE, SRC_IP, Dimension
 from sketchmon.flows.updates import FlowUpdates
-from sketchmon.summing._exact_sums import NO_GROUP as NO_GROUP
-from sketchmon.summing._exact_sums import group_rows
+from sketchmon.summing._groups import NO_GROUP as NO_GROUP
+from sketchmon.summing._groups import find_leaders, mark_repeated, number_groups, sum_groups
 from sketchmon.summing.weighted_keys import WeightedKeys
-from streamsketch import Weights
+from streamsketch import KeyBatch, Weights
+
+# Two flows can share a key only if they share those of the coarser dimensions too, so few flows need looking up.
+_COARSER: dict[Dimension, tuple[Dimension, ...]] = {PAIR: (SRC_IP, DST_IP), SERVICE: (PAIR,), FLOW: (PAIR,)}
+
+
+class Numbering(NamedTuple):
+    """Which flows have the same key in one dimension. The keys are numbered in the order of their arrival."""
+
+    numbers: NDArray[np.uint32]  # for each flow; NO_GROUP if it is not in the dimension
+    firsts: NDArray[np.uint32]  # for each key, the first flow that has it
 
 
 class KeyGroups(NamedTuple):
-    """A window's flows, grouped by the keys of one dimension. The keys are numbered in the order of their arrival."""
+    """The sums of one dimension's keys, with the `Numbering` that says which flows make up each."""
 
-    sums: WeightedKeys  # each key once
-    numbers: NDArray[np.uint32]  # for each flow, the row of its key in `sums`; NO_GROUP if it is not in the dimension
-    firsts: NDArray[np.uint32]  # for each key, the first flow that has it
+    sums: WeightedKeys
+    numbers: NDArray[np.uint32]
+    firsts: NDArray[np.uint32]
 
 
 class WholeWindow:
@@ -30,27 +40,54 @@ class WholeWindow:
 
     def __init__(self, flows: FlowUpdates) -> None:
         self.flows = flows  # each flow key once; their times and statuses mean nothing
-        self._groups: dict[Dimension, KeyGroups] = {}
+        self._leaders: dict[Dimension, NDArray[np.uint32]] = {}
+        self._numberings: dict[Dimension, Numbering] = {}
+        self._sums: dict[Dimension, WeightedKeys] = {}
 
     def sums(self, dimension: Dimension) -> WeightedKeys:
         """Each key of the dimension once, with all of its packets and bytes."""
-        return self.groups(dimension).sums
+        if dimension not in self._sums:
+            flows = self.flows
+            rows = WeightedKeys(flows.keys_of(dimension), flows.packet_weights, flows.byte_weights)
+            self._sums[dimension] = _summed(rows, self.numbering(dimension))
+        return self._sums[dimension]
 
     def groups(self, dimension: Dimension) -> KeyGroups:
-        """The sums, and which flows make up each."""
-        if dimension not in self._groups:
-            self._groups[dimension] = self._grouped(dimension)
-        return self._groups[dimension]
+        """The sums together with the numbering."""
+        return KeyGroups(self.sums(dimension), *self.numbering(dimension))
 
-    def _grouped(self, dimension: Dimension) -> KeyGroups:
-        flows = self.flows
-        keys, members = flows.keys_of(dimension), flows.members(dimension)
-        places, sums = np.empty((2, len(flows)), np.uint32), np.empty((2, len(flows)), np.int64)
-        flags = None if members is None else members.view(np.uint8)
-        count = group_rows(keys.words, flags, flows.packets, flows.bytes, places, sums)
-        numbers, firsts = places[0], places[1, :count]
-        if count == len(flows):
-            return KeyGroups(WeightedKeys(keys, flows.packet_weights, flows.byte_weights), numbers, firsts)
-        return KeyGroups(
-            WeightedKeys(keys[firsts], Weights(sums[0, :count]), Weights(sums[1, :count])), numbers, firsts
-        )
+    def numbering(self, dimension: Dimension) -> Numbering:
+        """Which flows share a key. It costs less than the sums."""
+        if dimension not in self._numberings:
+            members = self.flows.members(dimension)
+            flags = None if members is None else members.view(np.uint8)
+            self._numberings[dimension] = Numbering(*number_groups(self._leaders_of(dimension), flags))
+        return self._numberings[dimension]
+
+    def _leaders_of(self, dimension: Dimension) -> NDArray[np.uint32]:
+        """For each flow, the first that has the same key. One that is not in the dimension is its own."""
+        if dimension not in self._leaders:
+            flows = self.flows
+            may_share = flows.members(dimension)
+            for coarser in _COARSER.get(dimension, ()):
+                repeated = mark_repeated(self._leaders_of(coarser))
+                may_share = repeated if may_share is None else may_share & repeated
+            if may_share is None:
+                leaders = find_leaders(flows.keys_of(dimension).words)
+            else:
+                (rows,), leaders = may_share.nonzero(), np.arange(len(flows), dtype=np.uint32)
+                leaders[rows] = rows.take(find_leaders(dimension.keys(flows.words.take(rows, axis=0)).words))
+            self._leaders[dimension] = leaders
+        return self._leaders[dimension]
+
+
+def summed_by_key(rows: WeightedKeys) -> WeightedKeys:
+    """Each key once, in the order of arrival. Keys may be as long as flow keys."""
+    return _summed(rows, Numbering(*number_groups(find_leaders(rows.keys.words), None)))
+
+
+def _summed(rows: WeightedKeys, numbering: Numbering) -> WeightedKeys:
+    if len(numbering.firsts) == len(rows.keys):
+        return rows
+    keys, packets, octets = sum_groups(rows.keys.words, rows.packets.values, rows.bytes.values, *numbering)
+    return WeightedKeys(KeyBatch(keys, rows.keys.type), Weights(packets), Weights(octets))
