@@ -47,9 +47,13 @@ class WholeWindow:
     def sums(self, dimension: Dimension) -> WeightedKeys:
         """Each key of the dimension once, with all of its packets and bytes."""
         if dimension not in self._sums:
-            flows = self.flows
-            rows = WeightedKeys(flows.keys_of(dimension), flows.packet_weights, flows.byte_weights)
-            self._sums[dimension] = _summed(rows, self.numbering(dimension))
+            flows, numbering = self.flows, self.numbering(dimension)
+            keys = flows.keys_of(dimension)
+            if len(numbering.firsts) == len(flows):
+                self._sums[dimension] = WeightedKeys(keys, flows.packet_weights, flows.byte_weights)
+            else:
+                words, packets, octets = sum_groups(keys.words, flows.packets, flows.bytes, *numbering)
+                self._sums[dimension] = WeightedKeys(KeyBatch(words, keys.type), Weights(packets), Weights(octets))
         return self._sums[dimension]
 
     def groups(self, dimension: Dimension) -> KeyGroups:
@@ -79,15 +83,3 @@ class WholeWindow:
                 leaders[rows] = rows.take(find_leaders(dimension.keys(flows.words.take(rows, axis=0)).words))
             self._leaders[dimension] = leaders
         return self._leaders[dimension]
-
-
-def summed_by_key(rows: WeightedKeys) -> WeightedKeys:
-    """Each key once, in the order of arrival. Keys may be as long as flow keys."""
-    return _summed(rows, Numbering(*number_groups(find_leaders(rows.keys.words), None)))
-
-
-def _summed(rows: WeightedKeys, numbering: Numbering) -> WeightedKeys:
-    if len(numbering.firsts) == len(rows.keys):
-        return rows
-    keys, packets, octets = sum_groups(rows.keys.words, rows.packets.values, rows.bytes.values, *numbering)
-    return WeightedKeys(KeyBatch(keys, rows.keys.type), Weights(packets), Weights(octets))

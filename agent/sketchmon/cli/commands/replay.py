@@ -24,7 +24,9 @@ from sketchmon.reports.capture_advice import CaptureAdvice
 from sketchmon.threads import usable_cores
 
 _THREADS = 4  # all that a replay can use; on fewer cores they keep each one busy
-_BUSY_PACKETS = 100_000  # closing a window of this many frees enough memory to be worth giving back to the system
+# Closing a window of this many frees more memory than the next needs at once. After a smaller one, giving it back
+# to the system would only have it faulted in again.
+_BUSY_PACKETS = 400_000
 
 
 @click.command()
