@@ -5,8 +5,12 @@ from libc.stdint cimport int64_t, uint32_t, uint64_t
 from libc.string cimport memcpy, memset
 
 from sketchmon.monitors._prefix_numbers cimport prefix_mask, prefix_number
+from streamsketch.core._hashing cimport prefetch
 
 import numpy as np
+
+cdef enum:
+    AHEAD = 32  # rows
 
 cdef uint64_t ROW = 0xFFFFFFFFULL  # an item has half of a prefix's number above its row
 
@@ -19,27 +23,27 @@ cdef struct Columns:
 
 cdef void sort_items(uint64_t* items, uint64_t* spare, Py_ssize_t count) noexcept nogil:
     """A stable sort by the upper halves, a byte at a time. It passes over a byte that is the same in all."""
-    cdef uint32_t starts[4][256]
+    cdef uint32_t starts[256]
     cdef uint32_t size, first
     cdef uint64_t differences = 0
     cdef uint64_t* source = items
     cdef Py_ssize_t i, byte, digit
-    memset(starts, 0, sizeof(starts))
     for i in range(count):
         differences |= items[i] ^ items[0]
     for byte in range(4):
         if not differences >> (32 + 8 * byte) & 255:
             continue
+        memset(starts, 0, sizeof(starts))
         for i in range(count):
-            starts[byte][source[i] >> (32 + 8 * byte) & 255] += 1
+            starts[source[i] >> (32 + 8 * byte) & 255] += 1
         first = 0
         for digit in range(256):
-            size, starts[byte][digit] = starts[byte][digit], first
+            size, starts[digit] = starts[digit], first
             first += size
         for i in range(count):
             digit = source[i] >> (32 + 8 * byte) & 255
-            spare[starts[byte][digit]] = source[i]
-            starts[byte][digit] += 1
+            spare[starts[digit]] = source[i]
+            starts[digit] += 1
         source, spare = spare, source
     if source != items:
         memcpy(items, source, 8 * count)
@@ -62,10 +66,15 @@ cdef void order_rows(const uint64_t* numbers, Py_ssize_t count, uint64_t* items,
 cdef inline Py_ssize_t sum_runs(Columns rows, const uint64_t* items, Py_ssize_t count, uint64_t ipv4_mask,
                                 uint64_t ipv6_mask, Columns out) noexcept nogil:
     """Adds up the neighbours that share a prefix, in the order of `items` if there are any. Returns how many differ."""
-    cdef Py_ssize_t i, row, last = -1
+    cdef Py_ssize_t i, row, ahead, last = -1
     cdef uint64_t number, is_new, previous = 0, packets = 0, octets = 0
     for i in range(count):
-        row = items[i] & ROW if items else i
+        row = i
+        if items:
+            row, ahead = items[i] & ROW, items[min(i + AHEAD, count - 1)] & ROW
+            prefetch(rows.numbers + ahead)
+            prefetch(rows.packets + ahead)
+            prefetch(rows.octets + ahead)
         number = rows.numbers[row] & prefix_mask(rows.numbers[row], ipv4_mask, ipv6_mask)
         is_new = (number != previous) | (i == 0)
         last += is_new

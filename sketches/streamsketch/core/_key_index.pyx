@@ -1,8 +1,8 @@
 """Looks keys up in hash tables whose slots hold a row plus one, or zero."""
 
-from cpython.mem cimport PyMem_RawCalloc, PyMem_RawFree
+from cpython.mem cimport PyMem_RawFree, PyMem_RawMalloc
 from libc.stdint cimport int64_t, uint32_t, uint64_t
-from libc.string cimport memcmp, memcpy
+from libc.string cimport memcmp, memcpy, memset
 
 from streamsketch.core._hashing cimport fold_words, leading_zeros, make_salts
 from streamsketch.core._vectors cimport same_words
@@ -13,6 +13,7 @@ import numpy as np
 
 cdef enum:
     MAX_WORDS = 128
+    SLOTS_PER_KEY = 6  # at least, so that another key is seldom in the way
 
 cdef uint64_t SALTS[MAX_WORDS]  # secret, so that nobody can pick keys that share a slot
 make_salts(int.from_bytes(os.urandom(8)), MAX_WORDS, SALTS)
@@ -56,13 +57,20 @@ cdef inline void join(const uint64_t* stored, Py_ssize_t size, const uint64_t* k
     cdef Py_ssize_t i
     cdef uint64_t slot
     cdef uint32_t entry
+    # Hashing first, in loops of its own, leaves little to do again after a branch is mispredicted.
+    cdef uint32_t* homes = slots + last_slot + 1
     for i in range(size):
-        slot = home(stored + i * width, width, shift)
+        homes[i] = <uint32_t>home(stored + i * width, width, shift)
+    for i in range(count):
+        rows[i] = home(keys + i * width, width, shift)
+    memset(slots, 0, 4 * (last_slot + 1))
+    for i in range(size):
+        slot = homes[i]
         while slots[slot]:
             slot = (slot + 1) & last_slot
         slots[slot] = <uint32_t>(i + 1)
     for i in range(count):
-        slot = home(keys + i * width, width, shift)
+        slot = rows[i]
         while True:
             entry = slots[slot]
             # One branch, and only for a collision: whether a key is there at all cannot be predicted.
@@ -87,8 +95,8 @@ def find_rows(const uint64_t[:, ::1] stored, const uint64_t[:, ::1] keys):
             row += 1
         rows[0] = row if row < size else -1
         return found
-    cdef uint64_t last_slot = ~0ULL >> leading_zeros(4 * size - 1)
-    cdef uint32_t* slots = <uint32_t*>PyMem_RawCalloc(last_slot + 1, sizeof(uint32_t))
+    cdef uint64_t last_slot = ~0ULL >> leading_zeros(min(SLOTS_PER_KEY * size, 1LL << 32) - 1)
+    cdef uint32_t* slots = <uint32_t*>PyMem_RawMalloc(4 * (last_slot + 1 + size))
     if slots == NULL:
         raise MemoryError
     with nogil:
