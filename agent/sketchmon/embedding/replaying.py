@@ -54,7 +54,8 @@ class Replaying:
                 with self._batches.control:
                     windows = self._batches.publish(closed) if is_wanted() else []
                 del closed  # or it would stay in memory until the next one closes
-                replay.unless_interrupted(self._outputs.wait_for_room)
+                if self._outputs.may_lack_room:
+                    replay.unless_interrupted(self._outputs.wait_for_room)
                 while windows:
                     yield windows.pop(0)
                 if not is_wanted():

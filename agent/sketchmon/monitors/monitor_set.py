@@ -110,6 +110,18 @@ class UnusableMonitorError(SnapshotError):
         self.monitor = monitor
 
 
+class MonitorPlan:
+    """What follows from some settings alone, so that it is worked out once for all the windows that have them."""
+
+    def __init__(self, settings: SketchSettings) -> None:
+        self.settings = settings
+        sections = settings.monitors.sections()
+        wanted = (name for name in MONITORS if sections[name].enabled or name not in _OFF_BY_DEFAULT)
+        self.monitors = [(name, monitor_class(name), sections[name]) for name in wanted]
+        self.dimensions: dict[DimensionMonitorSettings, dict[str, Dimension]] = {}
+        self.fits_memory = False  # known once empty monitors have been made
+
+
 class MonitorSet:
     """`monitors[name]` is any monitor. Those that other code asks by name are attributes too, for their types' sake.
 
@@ -133,38 +145,38 @@ class MonitorSet:
     certified: "CertifiedMonitor | None" = None
     heavy_keys: "HeavyKeyMonitor | None" = None
 
-    def __init__(self, settings: SketchSettings, load: Loader | None = None, *, is_checked: bool = False) -> None:
-        """Empty monitors (or ConfigError), or those over the sketches that `load` gives (or SnapshotError).
-
-        `is_checked` says that monitors of the same sizes have been made before, so that their memory is within limits.
-        """
-        self.settings = settings
+    def __init__(self, settings: SketchSettings | MonitorPlan, load: Loader | None = None) -> None:
+        """Empty monitors (or ConfigError), or those over the sketches that `load` gives (or SnapshotError)."""
+        self._plan = plan = settings if isinstance(settings, MonitorPlan) else MonitorPlan(settings)
+        self.settings = plan.settings
         self.unanswered: dict[str, str] = {}  # answers that a merge or a reader had to leave out, with the reason
         self._by_name: dict[str, Monitor] = {}
-        store = SketchStore(settings.seed, settings.model == "turnstile", load)
+        store = SketchStore(self.settings.seed, self.settings.model == "turnstile", load)
         self.sketches = store.sketches
-        sections = settings.monitors.sections()
-        for name in MONITORS:
-            if sections[name].enabled or name not in _OFF_BY_DEFAULT:
-                try:
-                    self._by_name[name] = monitor_class(name)(sections[name], store, self)
-                except (SketchError, ConfigError, SnapshotError) as error:
-                    cause = f"monitors: {error}" if isinstance(error, SketchError) else str(error)
-                    raise (UnusableMonitorError(name, cause) if load else ConfigError(cause)) from None
-                setattr(self, name, self._by_name[name])
-        try:
-            if not is_checked:
+        for name, kind, section in plan.monitors:
+            try:
+                self._by_name[name] = monitor = kind(section, store, self)
+            except (SketchError, ConfigError, SnapshotError) as error:
+                cause = f"monitors: {error}" if isinstance(error, SketchError) else str(error)
+                raise (UnusableMonitorError(name, cause) if load else ConfigError(cause)) from None
+            setattr(self, name, monitor)
+        if load or not plan.fits_memory:  # a loaded sketch keeps its own sizes
+            try:
                 self._check_memory()
-        except ConfigError as error:
-            raise (SnapshotError if load else ConfigError)(str(error)) from None
+            except ConfigError as error:
+                raise (SnapshotError if load else ConfigError)(str(error)) from None
+            plan.fits_memory |= load is None
 
     def __getitem__(self, name: str) -> Monitor:
         return self._by_name[name]
 
     def dimensions_of(self, settings: DimensionMonitorSettings) -> dict[str, Dimension]:
         """Those that a monitor with these settings watches, by name."""
-        chosen = self.settings.monitors
-        return {name: find_dimension(name, chosen.custom_dimensions) for name in chosen.dimensions_of(settings)}
+        if (found := self._plan.dimensions.get(settings)) is None:
+            chosen = self.settings.monitors
+            found = {name: find_dimension(name, chosen.custom_dimensions) for name in chosen.dimensions_of(settings)}
+            self._plan.dimensions[settings] = found
+        return found.copy()
 
     def answers(self) -> dict[str, str]:
         """All that the monitors can tell, such as "top.src_ip", each with the name of its monitor."""

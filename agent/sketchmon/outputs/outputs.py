@@ -215,6 +215,11 @@ class Outputs:
         elif self._config.snapshots.directory or self._sender or self._config.prometheus.listen:
             self._put(self._snapshots, closed)
 
+    @property
+    def may_lack_room(self) -> bool:
+        """Whether there is any queue that `wait_for_room` would wait for."""
+        return bool(self._on_window or self._on_alert or self._config.alerts.pcap.directory)
+
     def wait_for_room(self) -> None:
         """Waits until the callbacks and the pcap writer have room in their queues. Hold no lock while calling it."""
         for outbox in self._awaited_outboxes:

@@ -15,7 +15,7 @@ from sketchmon.flows.playout import Playout
 from sketchmon.flows.site import Site
 from sketchmon.flows.updates import FlowUpdates
 from sketchmon.monitors.feed import Feed
-from sketchmon.monitors.monitor_set import MonitorSet, SketchSettings
+from sketchmon.monitors.monitor_set import MonitorPlan, MonitorSet, SketchSettings
 from sketchmon.monitors.unanswered_conversations import UnansweredMonitor
 from sketchmon.summing.flow_sums import FlowCombiner
 from sketchmon.threads import TaskThread
@@ -47,7 +47,7 @@ class Rotation:
         self.totals = Counts()  # of all windows, the open one included
         self.threads: Sequence[TaskThread[None]] = ()  # for the feeds of the windows that open from now on
         self._config = config
-        self._settings: SketchSettings | None = None  # those of `_config`, once a window has had them
+        self._plan = MonitorPlan(SketchSettings.of(config))
         self._own_addresses = own_addresses
         self._site = Site.of(config, own_addresses)
         self._watch_log = WatchLog()
@@ -201,11 +201,9 @@ class Rotation:
         if self._feed is None:
             if (change := self._next_config) and start_ns >= change[1] and change[0] is not self._config:
                 self._config, self._site = change[0], Site.of(change[0], self._own_addresses)
-                self._settings = None
-            is_checked = self._settings is not None
-            settings = self._settings or SketchSettings.of(self._config)
-            self._feed = Feed(MonitorSet(settings, is_checked=is_checked), self._flow_sums, self.threads)
-            self._settings = settings
+                self._plan = MonitorPlan(SketchSettings.of(self._config))
+            settings = self._plan.settings
+            self._feed = Feed(MonitorSet(self._plan), self._flow_sums, self.threads)
             for monitor in self._feed.monitors:
                 monitor.begin(self._site, start_ns)
             half_open, tracker = settings.monitors.half_open, self._seconds.tracker

@@ -1,6 +1,7 @@
 """Writes times, which are nanoseconds since the epoch, as text and in the operator's time zone."""
 
 from datetime import UTC, datetime, timedelta
+from functools import lru_cache
 from typing import Any
 
 from sketchmon.config.window import SECOND_NS
@@ -16,10 +17,11 @@ def to_datetime(time_ns: int) -> datetime:
     return _EPOCH + timedelta(microseconds=time_ns // 1000)
 
 
+@lru_cache(maxsize=256)
 def time_text(time_ns: int) -> str:
     """RFC 3339 in UTC, with only as many decimals as it needs."""
     fraction = f".{time_ns % SECOND_NS:09}".rstrip("0").rstrip(".")
-    return f"{to_datetime(time_ns):%Y-%m-%dT%H:%M:%S}{fraction}Z"
+    return f"{to_datetime(time_ns).isoformat()[:19]}{fraction}Z"
 
 
 def local_text(text: str, timezone: str) -> str:
