@@ -9,7 +9,7 @@ from streamsketch.core._hashing cimport prefetch
 import numpy as np
 
 cdef enum:
-    AHEAD = 8  # rows
+    AHEAD = 12  # rows
 
 
 def columns_of(const unsigned char[::1] memory, const Py_ssize_t[::1] numbers, int64_t second):
@@ -43,8 +43,7 @@ def columns_of(const unsigned char[::1] memory, const Py_ssize_t[::1] numbers, i
         for i in range(count):
             row = rows + numbers[min(i + AHEAD, count - 1)]
             prefetch(row)
-            prefetch(&row.seen_ns)
-            prefetch(&row.level)
+            prefetch(&row.key)
             row = rows + numbers[i]
             (<FlowKey*>&keys[i, 0])[0], hashes[i] = row.key, row.hash
             codes[0, i], codes[1, i] = row.kind, row.state

@@ -1,6 +1,6 @@
 """CONVERSATION rows, and their addresses as numbers, for compiled loops."""
 
-from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
+from libc.stdint cimport int64_t, uint8_t, uint16_t, uint32_t, uint64_t
 
 from sketchmon.flows._layout cimport FlowKey, swap64
 
@@ -13,7 +13,6 @@ cdef extern from *:
 
 
 cdef struct Conversation:  # CONVERSATION in conversations.py
-    FlowKey key
     uint64_t hash
     int64_t opened_ns
     int64_t seen_ns
@@ -22,12 +21,17 @@ cdef struct Conversation:  # CONVERSATION in conversations.py
     float bytes
     float replies
     float reply_bytes
-    float first_bytes
-    uint32_t sampling_rate
+    uint16_t network
+    uint8_t prober
+    uint8_t side
     uint8_t level
     uint8_t kind
     uint8_t state
     uint8_t counted
+    FlowKey key
+    float first_bytes
+    uint32_t sampling_rate
+    uint64_t unused
 
 
 cdef inline Py_ssize_t count_rows(const unsigned char[::1] memory) except -1:

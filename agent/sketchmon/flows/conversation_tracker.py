@@ -21,6 +21,7 @@ PATIENCE_NS = 3 * SECOND_NS // 2  # a conversation is given this long to be answ
 MEMORY_NS = 60 * SECOND_NS  # how long a silent conversation is remembered
 CROWDED_MEMORY_NS = 5 * SECOND_NS  # the same, once the table is full
 MAX_RECENT_UNANSWERED, MAX_RECENT_ANSWERED = 4096, 1024
+_CACHE_LINE = 64
 _MOST_CHANGES = 8192  # that are copied at once, so that they stay in the cache
 # Kinds that are sampled at one rate. So a flood of one kind, or a busy link, does not thin out the scans of another.
 _CLASSES = (
@@ -42,7 +43,9 @@ class ConversationTracker:
 
     def __init__(self, capacity: int, seed: int) -> None:
         self.capacity = capacity
-        self._rows = np.empty(capacity, CONVERSATION)
+        memory = np.empty(capacity * CONVERSATION.itemsize + _CACHE_LINE, np.uint8)
+        start = -memory.__array_interface__["data"][0] % _CACHE_LINE
+        self._rows = memory[start : start - _CACHE_LINE].view(CONVERSATION)
         self.table = ConversationTable(self._rows.view(np.uint8), slots_for(capacity), seed)
         self.sweep_ns = MEMORY_NS  # from when `sweep` is due
         self._levels = np.zeros(len(_CLASSES), np.uint8)
@@ -85,26 +88,26 @@ class ConversationTracker:
 
         Call `judge` and `count_changes` first, or what they would have returned may be lost.
         """
-        since_ns, room, levels = now_ns - MEMORY_NS + 1, self.capacity * 2 // 3, None
-        if self._levels.any() or (self.table.size > room and self.table.count_seen(since_ns) > room):
-            since_ns = now_ns - CROWDED_MEMORY_NS + 1
-            levels = self._choose_levels(self.table.population(since_ns), room)
-        self.table.forget(since_ns, levels, self.capacity * 7 // 8, room)
+        since_ns, room = now_ns - MEMORY_NS + 1, self.capacity * 2 // 3
+        if any(self._levels) or self.table.has_seen_more(room, since_ns):
+            self._thin_out(now_ns - CROWDED_MEMORY_NS + 1, room)
+        else:
+            self.table.forget(since_ns)
         # Sweeps are more frequent while the table samples, so that it can stop. They fall on multiples of their period,
         # so that the pieces of a parallel replay forget a conversation at the same time.
-        period_ns = MEMORY_NS if levels is None or not levels.any() else CROWDED_MEMORY_NS
+        period_ns = CROWDED_MEMORY_NS if any(self._levels) else MEMORY_NS
         self.sweep_ns = (now_ns // period_ns + 1) * period_ns
 
-    def _choose_levels(self, by_kind: list[int], room: int) -> NDArray[np.uint8]:
-        """Sets the levels at which so many conversations of each kind fit the room, and returns that of each kind."""
-        population = np.bincount(_CLASS_OF_KIND, by_kind)
+    def _thin_out(self, since_ns: int, room: int) -> None:
+        """Keeps a sample that fits the room of the conversations that have had a packet since this time."""
+        population = np.bincount(_CLASS_OF_KIND, self.table.population(since_ns))
         syn_class, ack_class = _CLASS_OF_KIND[[Kind.SYN, Kind.ACK]]
         self._levels = levels_that_fit(population, self._levels, room, openers=syn_class, followers=ack_class)
-        opening = self._levels[_CLASS_OF_KIND]
+        levels = self._levels[_CLASS_OF_KIND]
         # A reset answers a SYN or an ACK, and must not seem to begin a conversation when that one was not sampled.
-        opening[Kind.RST] = opening[[Kind.RST, Kind.SYN, Kind.ACK]].max()
-        self.table.set_levels(opening)
-        return self._levels.take(_CLASS_OF_KIND)
+        opening = levels.copy()
+        opening[Kind.RST] = max(levels[Kind.RST], levels[Kind.SYN], levels[Kind.ACK])
+        self.table.thin_out(since_ns, levels, opening, self.capacity * 7 // 8, room)
 
     def _thinned(
         self, numbers: NDArray[np.intp], packets: NDArray[np.float64], most: int

@@ -15,9 +15,9 @@ from sketchmon.flows.addresses import AddressColumn
 
 RECENT_SECONDS = 3
 
+# A row is two cache lines, and the packets after a conversation's first touch only the first line.
 CONVERSATION = np.dtype(
     [
-        ("key", f"V{FLOW_KEY.itemsize}"),  # of its first packet
         ("hash", "u8"),
         ("opened_ns", "i8"),
         ("seen_ns", "i8"),
@@ -26,12 +26,17 @@ CONVERSATION = np.dtype(
         ("bytes", "f4"),
         ("replies", "f4"),  # packets from the other end
         ("reply_bytes", "f4"),
-        ("first_bytes", "f4"),
-        ("sampling_rate", "u4"),  # of the packets; they are already multiplied by it
+        ("network", "u2"),  # where the table counts the pressure on its destination
+        ("prober", "u1"),  # and the probing by its source
+        ("side", "u1"),  # whether the end that began has the larger hash
         ("level", "u1"),  # it stands for 2^level conversations
         ("kind", "u1"),
         ("state", "u1"),
         ("counted", "?"),  # as unanswered, so a late answer must take that back
+        ("key", f"V{FLOW_KEY.itemsize}"),  # of its first packet
+        ("first_bytes", "f4"),
+        ("sampling_rate", "u4"),  # of the packets; they are already multiplied by it
+        ("unused", "u8"),
     ],
     align=True,
 )

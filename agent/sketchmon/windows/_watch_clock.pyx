@@ -10,7 +10,8 @@ from libc.stdint cimport int64_t
 from libc.string cimport memset
 
 from sketchmon.flows._conversation_rows cimport LAST_SECOND, RECENT_SECONDS, SECOND_NS
-from sketchmon.flows._conversations cimport CLUE_CELLS, ConversationTable, PacketRows
+from sketchmon.flows._conversation_table cimport CLUE_CELLS
+from sketchmon.flows._conversations cimport ConversationTable, PacketRows
 
 from sketchmon.flows import conversation_tracker
 from sketchmon.monitors import suspects
