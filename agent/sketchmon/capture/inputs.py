@@ -6,6 +6,7 @@ import select
 import stat
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any, TypeAlias
 
@@ -15,6 +16,7 @@ from sketchmon.errors import CaptureError
 Source: TypeAlias = str | os.PathLike[str] | IO[bytes] | io.IOBase
 
 PATIENCE_SECONDS = 0.05  # how long what a pipe has delivered may wait for more to fill a batch
+_PIPE_BYTES = 1 << 20  # the most that Linux allows without privilege
 
 
 class Input:
@@ -33,6 +35,8 @@ class Input:
         self.size = self._size()
         self.can_reopen = self._owned and self.size is not None
         self._deadline: float | None = None
+        if self.size is None and self._descriptor is not None:
+            _widen_pipe(self._descriptor)
 
     def read_into(self, room: memoryview) -> int | None:
         """Reads once, and returns the number of bytes; 0 is the end. A failure raises DamageError.
@@ -103,13 +107,17 @@ class Input:
     def _read_into(self, room: memoryview) -> int:
         if self.size is not None:
             return int(self._file.readinto(room))
-        read = getattr(self._file, "read1", self._file.read)
-        data = read(len(room))
-        if not data and self._descriptor is not None and not os.get_blocking(self._descriptor):
+        count = self._read_some(room)
+        if not count and self._descriptor is not None and not os.get_blocking(self._descriptor):
             self._wait(None)  # an empty non-blocking pipe looks like its end
-            data = read(len(room))
-        if not data:
-            return 0
+            count = self._read_some(room)
+        return count
+
+    def _read_some(self, room: memoryview) -> int:
+        """Takes what has arrived, without waiting for the room to fill."""
+        if isinstance(self._file, io.FileIO):
+            return self._file.readinto(room) or 0
+        data = getattr(self._file, "read1", self._file.read)(len(room)) or b""
         room[: len(data)] = data
         return len(data)
 
@@ -128,3 +136,12 @@ def _descriptor(file: object) -> int | None:
     """The descriptor that yields this object's bytes. That of a wrapper such as GzipFile yields others."""
     raw = getattr(file, "raw", file)
     return raw.fileno() if isinstance(raw, io.FileIO) else None
+
+
+def _widen_pipe(descriptor: int) -> None:
+    """Lets the writer get further ahead. With Linux's 64 KiB, the two ends would spend their time waking each other."""
+    import fcntl
+
+    with suppress(AttributeError, OSError):  # another system, a socket, or a user at the limit for pipes
+        if fcntl.fcntl(descriptor, fcntl.F_GETPIPE_SZ) < _PIPE_BYTES:
+            fcntl.fcntl(descriptor, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)

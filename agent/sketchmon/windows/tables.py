@@ -1,6 +1,5 @@
 """Reports as rows: for a pandas DataFrame, and for the table that a notebook shows."""
 
-import html
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from importlib import import_module
 from typing import Any, Protocol
@@ -93,6 +92,8 @@ def html_table(caption: str, headings: Sequence[str], rows: Iterable[Sequence[ob
 def _cell(value: object) -> str:
     if isinstance(value, int | float):
         return f"{value:,}" if isinstance(value, int) else f"{value:,.2f}"
+    import html
+
     return html.escape(str(value))
 
 
