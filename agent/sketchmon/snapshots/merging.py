@@ -48,6 +48,7 @@ def merge_snapshots(
         on_warning: Is given a sentence about traffic that may count twice, or about answers that a merge had to leave
             out. By default it is logged.
         on_part: Is given each of the sensors' own windows, joined across sensors, before it goes into a longer one.
+            A result that is made of only that window shares its sketches.
         timezone: Where windows of whole days begin at midnight, as in the setting `timezone`.
 
     Raises:
@@ -124,7 +125,8 @@ def _merge_group(
         on_error(error)
         is_complete = False
 
-    for same_time in _by_time(files) if on_part else [files]:
+    by_time = _by_time(files) if on_part else [files]
+    for same_time in by_time:
         if part := _merge_files(same_time, note):
             if on_part:
                 on_part(part)
@@ -132,11 +134,13 @@ def _merge_group(
                 with naming(f"{same_time[0].path}: cannot be merged with {files[0].path}"):
                     if merged:
                         merged.merge(part)
+                    elif on_part:  # which may keep what it was given
+                        merged = part.copy() if len(by_time) > 1 else part.restated()
                     else:
-                        merged = part.copy() if on_part else part  # `on_part` may keep what it was given
+                        merged = part
             except SnapshotError as error:
                 note(error)
-    return _finished(merged, is_complete)
+    return _finished(merged, len(by_time), is_complete)
 
 
 def _by_time(files: list[SnapshotFile]) -> list[list[SnapshotFile]]:
@@ -164,12 +168,13 @@ def _merge_files(files: list[SnapshotFile], on_error: Callable[[SnapshotError], 
         except SnapshotError as error:
             on_error(error)
             is_complete = False
-    return _finished(merged, is_complete)
+    return _finished(merged, len(files), is_complete)
 
 
-def _finished(merged: Window | None, is_complete: bool) -> Window | None:
+def _finished(merged: Window | None, pieces: int, is_complete: bool) -> Window | None:
     if merged:
-        merged.compact()
+        if pieces > 1:
+            merged.compact()
         if not is_complete:
             merged.counts += PARTIAL
     return merged
