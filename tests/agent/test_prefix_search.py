@@ -12,6 +12,7 @@ from sketchmon.monitors.prefix_tree import IPV4, IPV6, FamilyPrefixes, heavy_net
 from sketchmon.monitors.sketch_store import SketchStore
 from sketchmon.summing.weighted_keys import WeightedKeys
 from streamsketch import KeyBatch, MisraGries, Weights
+from streamsketch.frequency.heavy_keys import listing_of
 
 MAPPED = 0xFFFF << 32
 
@@ -88,8 +89,8 @@ def test_the_search_finds_what_a_plain_recursion_finds(seed):
     found = sorted(searches[0].found + searches[1].found, key=lambda row: (-row[1][0], row[3], -row[4]))
     for count in (0, 2, 1000):
         left_out = max([search.left_out for search in searches] + [row[1][2] for row in found[count:]])
-        given = top.heavy_keys() if seed % 4 else None
-        assert heavy_networks(levels, given, threshold, count) == (found[:count], left_out)
+        given = listing_of(top.heavy_keys()) if seed % 4 else None
+        assert heavy_networks(tuple(map(listing_of, levels)), given, threshold, count) == (found[:count], left_out)
 
 
 @pytest.mark.parametrize("count", [0, 1, 2, 300, 6000])

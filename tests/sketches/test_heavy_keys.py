@@ -7,7 +7,9 @@ import pytest
 
 from streamsketch import KeyBatch, MisraGries, SketchError
 from streamsketch.core.keys import KeyType, byte_order
-from streamsketch.frequency.heavy_keys import HeavyKeys
+from streamsketch.frequency._listing import largest_changes
+from streamsketch.frequency.heavy_keys import HeavyKeys, listing_of
+from streamsketch.frequency.misra_gries import ranked_listings
 from tests.sketches.test_misra_gries import assert_guarantee
 
 
@@ -64,19 +66,36 @@ def test_lists_and_changes_are_those_of_a_full_sort(seed):
         assert new.listed(count) == (top, max([new.unlisted, *(after[key][2] for key in others)]))
         top = ranked(changes, count, lambda row: abs(row[1]) * (row[2] > 0 or row[3] < 0))
         bounds = [max(-row[2], row[3]) for row in set(changes) - set(top)]
-        found = new.changes_since(old, count)
-        assert (found.figures(new.keys.type), found.left_out) == (top, max([old.unlisted, new.unlisted, *bounds]))
+        for words, *columns, left_out in largest_changes((listing_of(old),) * 2, (listing_of(new),) * 2, count):
+            assert list(zip(new.keys.type.decode(words), *columns, strict=True)) == top
+            assert left_out == max([old.unlisted, new.unlisted, *bounds])
     expected = [after.get(key, (0, 0, new.unlisted))[1:] for key in names(old.keys)]
     assert list(zip(*new.bounds(old.keys), strict=True)) == expected
 
 
-def test_changes_join_keys_of_different_widths():
-    old, new = MisraGries(), MisraGries()
-    old.update({"a": 5, "b": 1})
-    new.update({"a": 2, "a key of several words": 7})
-    found = new.heavy_keys().changes_since(old.heavy_keys(), 2)
-    assert found.figures(KeyType("str")) == [("a key of several words", 7, 7, 7), ("a", -3, -3, -3)]
-    assert found.left_out == 1
+def test_changes_need_keys_of_one_width_unless_a_side_has_none():
+    empty, short, long = MisraGries(), MisraGries(), MisraGries()
+    short.update({"a": 5})
+    long.update({"a key of several words": 7})
+    ((words, *rest),) = largest_changes(ranked_listings(long), ranked_listings(empty), 2)
+    assert (KeyType("str").decode(words), *rest) == (["a key of several words"], [-7], [-7], [-7], 0)
+    with pytest.raises(ValueError, match="do not match"):
+        largest_changes(ranked_listings(long), ranked_listings(short), 2)
+
+
+def test_short_distinct_keys_join_longer_ones():
+    sketch = MisraGries(key_bytes=16)
+    sketch.update_distinct({"a": 5})
+    sketch.update({"a": 1, "a key of several words": 7})
+    sketch.update_distinct({"a": 2})
+    assert sketch.top() == [("a", 8, 8, 8), ("a key of several words", 7, 7, 7)]
+
+
+@pytest.mark.parametrize("capacity", [[1], True, 1.0])
+def test_a_capacity_that_is_no_whole_number_is_refused_after_one_that_is(capacity):
+    MisraGries(1)
+    with pytest.raises(SketchError, match="capacity must be a whole number"):
+        MisraGries(capacity)
 
 
 @pytest.mark.parametrize("capacity", [1, 40, 1500])

@@ -8,6 +8,7 @@ from cpython.mem cimport PyMem_RawFree, PyMem_RawMalloc
 from libc.stdint cimport INT64_MAX, int64_t, uint8_t, uint64_t
 
 from sketchmon.monitors._prefix_numbers cimport prefix_mask, prefix_number
+from streamsketch.frequency._listing cimport Listing
 
 
 cdef extern from *:
@@ -104,30 +105,30 @@ cdef class _Search:
         cdef uint64_t root = number & prefix_mask(number, self.ipv4_roots, self.ipv6_roots)
         return root * 0x9E3779B97F4A7C15ULL >> (64 - MARK_BITS)
 
-    cdef Listed* load(self, int kind, heavy, Listed* item) except NULL:
-        """Copies what the search needs of some HeavyKeys to `item`, and returns the end of the copy.
+    cdef Listed* load(self, int kind, Listing heavy, Listed* item) except NULL:
+        """Copies what the search needs of a listing to `item`, and returns the end of the copy.
 
         Of the longer prefixes, it needs only those inside the heavy ones of the shortest length, which come first.
         """
-        cdef const uint64_t[:, ::1] words = heavy.keys.words
-        cdef const int64_t[:] lower = heavy.lower
-        cdef const int64_t[:] upper = lower if heavy.upper is heavy.lower else heavy.upper
-        cdef Py_ssize_t i, count = words.shape[0]
-        if not count == lower.shape[0] == upper.shape[0] or count and words.shape[1] != 1 + (kind == HOSTS):
-            raise ValueError("these are not prefixes or addresses with their bounds")
+        cdef const uint64_t* words = heavy.keys
+        cdef const int64_t* lower = heavy.least
+        cdef const int64_t* upper = heavy.most
+        cdef Py_ssize_t i, count = heavy.size
+        if count and heavy.width != 1 + (kind == HOSTS):
+            raise ValueError("these are not prefixes or addresses")
         self.everything.first[kind] = item
         if kind == HOSTS:
             for i in range(count):
                 if lower[i] >= self.threshold:
-                    item[0] = Listed(prefix_number(&words[i, 0], ~0ULL), lower[i], upper[i])
+                    item[0] = Listed(prefix_number(words + 2 * i, ~0ULL), lower[i], upper[i])
                     item += 1
         else:
             self.unlisted[kind] = heavy.unlisted
             for i in range(count):
                 if kind == SHORT and lower[i] >= self.threshold:
-                    self.marks[self.mark_of(words[i, 0])] = True
-                if kind == SHORT or self.marks[self.mark_of(words[i, 0])]:
-                    item[0] = Listed(words[i, 0], lower[i], upper[i])
+                    self.marks[self.mark_of(words[i])] = True
+                if kind == SHORT or self.marks[self.mark_of(words[i])]:
+                    item[0] = Listed(words[i], lower[i], upper[i])
                     item += 1
         self.everything.end[kind] = item
         return item
@@ -190,23 +191,23 @@ cdef class _Search:
         if node.is_heavy:
             most = clamped(node.total.upper - node.settled.lower)
             lower, upper = clamped(node.total.lower), clamped(node.total.upper)
-            self.found.append((node.number, node.length, clamped(node.left), most, lower, upper))
+            self.found.append((-clamped(node.left), node.number, -node.length, most, lower, upper))  # to be sorted
             node.left, node.settled, node.is_heavy = 0, node.total, False
         return node
 
 
-def heavy_prefixes(ipv4, ipv6, levels, hosts, int64_t threshold):
-    """The heavy prefixes, and the most that another prefix has without the heavy hosts and prefixes inside it.
+def heavy_prefixes(ipv4, ipv6, levels, Listing hosts, int64_t threshold, count):
+    """The `count` heaviest prefixes, and the most that another prefix has without what is heavy inside it.
 
-    `levels` are the HeavyKeys of the three lengths, longest first, and `hosts` those of the addresses, or None. Each
+    `levels` are the listings of the three lengths, longest first, and `hosts` that of the addresses, or None. Each
     prefix is its number, its length, the bounds of its weight without what is heavy inside it, and those of all of it.
     """
     cdef _Search search = _Search()
     cdef int kind
-    cdef Py_ssize_t count = 0 if hosts is None else len(hosts.keys.words)
+    cdef Py_ssize_t rows = 0 if hosts is None else hosts.size
     for kind in range(HOSTS):
-        count += len(levels[kind].keys.words)
-    search.items, search.threshold, search.found = <Listed*>PyMem_RawMalloc(count * sizeof(Listed)), threshold, []
+        rows += levels[kind].size
+    search.items, search.threshold, search.found = <Listed*>PyMem_RawMalloc(rows * sizeof(Listed)), threshold, []
     if search.items == NULL:
         raise MemoryError
     cdef Listed* end = search.items
@@ -220,4 +221,6 @@ def heavy_prefixes(ipv4, ipv6, levels, hosts, int64_t threshold):
     search.left_out = search.unlisted[SHORT]
     search.search_family(ipv4)
     search.search_family(ipv6)
-    return search.found, clamped(search.left_out)
+    search.found.sort()
+    left_out = max([clamped(search.left_out)] + [prefix[3] for prefix in search.found[count:]])
+    return [(number, -length, -left, *rest) for left, number, length, *rest in search.found[:count]], left_out

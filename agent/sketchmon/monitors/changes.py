@@ -6,14 +6,17 @@ from typing import TYPE_CHECKING
 import streamsketch
 from sketchmon.config.monitors import ChangeSettings
 from sketchmon.errors import ConfigError
+from sketchmon.flows.dimensions import Dimension
 from sketchmon.flows.updates import FlowUpdates
+from sketchmon.monitors.heavy_sketches import listings_of, ranked_json
 from sketchmon.monitors.monitor import Json, Monitor, ReportScope, figures_json, watched
 from sketchmon.monitors.monitor_set import MonitorSet
 from sketchmon.monitors.readings import Reading, Watched, keyed_readings
 from sketchmon.monitors.report_fields import WEIGHTS, ReportField, Weight, weight_gauges
 from sketchmon.monitors.sketch_store import SketchStore
 from streamsketch import KeyBatch, KeyFigure
-from streamsketch.frequency.heavy_keys import HeavyKeys
+from streamsketch.frequency._listing import largest_changes
+from streamsketch.frequency.heavy_keys import HeavyKeys, listing_of
 
 if TYPE_CHECKING:
     from sketchmon.monitors.decoders import Decoders
@@ -43,7 +46,6 @@ class ChangeMonitor(Monitor):
     def __init__(self, settings: ChangeSettings, store: SketchStore, monitors: MonitorSet) -> None:
         decodes = settings.decode if settings.method != "bounds" else ()
         self._top = monitors.top
-        self._weights_share_keys = not store.is_linear  # a linear sketch decodes each weight's keys by themselves
         usable = (*self._top.dimensions, *decodes)
         self.dimensions = {name: each for name, each in monitors.dimensions_of(settings).items() if name in usable}
         self._decoders: Decoders | None = None
@@ -72,7 +74,7 @@ class ChangeMonitor(Monitor):
         if before is None or not self._shares(before, dimension):
             return []
         sides = self._sides(before, dimension, weight)
-        figures = sides[1].changes_since(sides[0], count).figures(self.dimensions[dimension].key_type) if sides else []
+        figures = _largest(self.dimensions[dimension], sides[0], sides[1], count) if sides else []
         if self._decoders is None or before._decoders is None or (sides and all(map(_is_exact, sides))):
             return figures
         decoded = self._decoders.changes(before._decoders, dimension, weight)
@@ -111,16 +113,11 @@ class ChangeMonitor(Monitor):
         for name, dimension in self.dimensions.items():
             if before is None or not self._shares(before, name):
                 continue
-            lists[name] = {weight: [] for weight in WEIGHTS}
-            old_rows = None
-            for weight in WEIGHTS:
-                if sides := self._sides(before, name, weight):
-                    old, new = sides
-                    if old_rows is None or not self._weights_share_keys or not before._weights_share_keys:
-                        old_rows = old.rows_of(new.keys)
-                    ranked = new.changes_since(old, count, old_rows)
-                    lists[name][weight] = dimension.rows(*ranked[:4])
-                    unlisted.setdefault(name, {})[weight] = ranked.left_out
+            if name in before._top.sketches and name in self._top.sketches:
+                old, new = listings_of(before._top.sketches[name]), listings_of(self._top.sketches[name])
+                lists[name], unlisted[name] = ranked_json(dimension, *largest_changes(old, new, count))
+            else:
+                lists[name] = {weight: [] for weight in WEIGHTS}
         return lists, unlisted
 
     def _sides(self, before: "ChangeMonitor", dimension: str, weight: Weight) -> list[HeavyKeys]:
@@ -144,6 +141,12 @@ class ChangeMonitor(Monitor):
 
 def _is_exact(heavy: HeavyKeys) -> bool:
     return not heavy.unlisted and bool((heavy.lower == heavy.upper).all())
+
+
+def _largest(dimension: Dimension, old: HeavyKeys, new: HeavyKeys, count: int) -> list[KeyFigure]:
+    """The largest changes whose bounds leave out zero."""
+    ((words, values, lower, upper, _),) = largest_changes((listing_of(old),), (listing_of(new),), count)
+    return list(map(KeyFigure, dimension.key_type.decode(words), values, lower, upper))
 
 
 def _narrowed(decoded: list[KeyFigure], *sides: HeavyKeys) -> list[KeyFigure]:

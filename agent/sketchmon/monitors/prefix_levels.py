@@ -8,15 +8,15 @@ from numpy.typing import NDArray
 
 from sketchmon.monitors._prefix_sums import sum_prefixes
 from sketchmon.monitors._scan import number_prefixes, shorten_prefixes
+from sketchmon.monitors.heavy_sketches import add_distinct, shared_keys
 from sketchmon.monitors.prefix_tree import IPV4, IPV6
 from sketchmon.monitors.sizing import heavy_sketch
 from sketchmon.monitors.sketch_store import SketchStore
-from sketchmon.monitors.top import add_distinct, shared_keys
 from sketchmon.summing.cell_sums import CellSums
 from sketchmon.summing.combiner import KeyCombiner
 from sketchmon.summing.key_sums import LEAST_ROWS
 from sketchmon.summing.weighted_keys import WeightedKeys
-from streamsketch import KeyBatch
+from streamsketch import KeyBatch, Weights
 from streamsketch.core.keys import KeyType
 from streamsketch.frequency.heavy_keys import HeavyKeys
 
@@ -64,7 +64,7 @@ class PrefixLevels:
         """Counts all of a window's addresses. Each level is summed exactly from the one before, which is longer."""
         levels = sum_prefixes(sums.keys.words, sums.packets.values, sums.bytes.values, _LENGTHS)
         for sketch, (numbers, packets, octets) in zip(self.sketches, levels, strict=False):
-            add_distinct(sketch, KeyBatch(numbers, _NUMBERS), (octets, packets))
+            add_distinct(sketch, KeyBatch(numbers, _NUMBERS), (Weights(octets), Weights(packets)))
 
     def heavy_keys(self, column: int) -> list[HeavyKeys]:
         """The listed prefixes of each length, longest first."""

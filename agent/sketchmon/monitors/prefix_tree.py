@@ -6,6 +6,7 @@ from typing import NamedTuple
 from sketchmon.flows.text import address_text
 from sketchmon.monitors._prefix_search import heavy_prefixes
 from streamsketch import Figure
+from streamsketch.frequency._listing import Listing
 from streamsketch.frequency.heavy_keys import HeavyKeys
 
 
@@ -64,17 +65,16 @@ class FamilyPrefixes(NamedTuple):
 
 
 def heavy_networks(
-    levels: Sequence[HeavyKeys], hosts: HeavyKeys | None, threshold: int, count: int
+    levels: tuple[Listing, Listing, Listing], hosts: Listing | None, threshold: int, count: int
 ) -> tuple[list[HeavyNetwork], int]:
     """The `count` heaviest prefixes of both families, and the most that any prefix outside them has.
 
     A prefix is heavy if it reaches the threshold without its heavy hosts and heavy prefixes. That rule alone would name
     an evenly flooded /22 as its four /24s. So a heavy prefix joins its sibling when the two weigh about the same.
     """
-    found, left_out = heavy_prefixes(IPV4, IPV6, levels, hosts, threshold)
-    found.sort(key=lambda prefix: (-prefix[2], prefix[0]))
+    found, left_out = heavy_prefixes(IPV4, IPV6, levels, hosts, threshold, count)
     networks = []
-    for number, length, left, most_left, lower, upper in found[:count]:
+    for number, length, left, most_left, lower, upper in found:
         text = (IPV4 if number < IPV4.end else IPV6).network(number, length)
         networks.append(HeavyNetwork(text, Figure(left, left, most_left), Figure(lower, lower, upper), number, length))
-    return networks, max([left_out, *(prefix[3] for prefix in found[count:])])
+    return networks, left_out

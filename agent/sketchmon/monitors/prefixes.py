@@ -12,6 +12,7 @@ from sketchmon.flows.dimensions import DST_IP, SRC_IP, Dimension
 from sketchmon.flows.networks import Prefix
 from sketchmon.flows.updates import FlowUpdates
 from sketchmon.monitors._scan import count_tcp
+from sketchmon.monitors.heavy_sketches import listing_in
 from sketchmon.monitors.monitor import Json, Monitor, ReportScope, watched
 from sketchmon.monitors.monitor_set import MonitorSet
 from sketchmon.monitors.prefix_levels import PrefixLevels
@@ -99,10 +100,12 @@ class PrefixMonitor(Monitor):
 
     def _listed(self, dimension: str, weight: Weight, count: int) -> tuple[list[HeavyNetwork], int]:
         """The heavy prefixes, and the most that any prefix outside them has."""
-        levels, column = watched(self._levels, dimension, "monitors.prefixes"), WEIGHTS.index(weight)
-        threshold = min(max(math.ceil(self._share * levels.sketches[0].totals[column]), 1), MAX_TOTAL)
-        hosts = self._top.heavy_keys(dimension, weight) if dimension in self._top.dimensions else None
-        return heavy_networks(levels.heavy_keys(column), hosts, threshold, count)
+        column = WEIGHTS.index(weight)
+        long, middle, short = watched(self._levels, dimension, "monitors.prefixes").sketches
+        levels = listing_in(long, column), listing_in(middle, column), listing_in(short, column)
+        hosts = listing_in(self._top.sketches[dimension], column) if dimension in self._top.sketches else None
+        threshold = min(max(math.ceil(self._share * long.totals[column]), 1), MAX_TOTAL)
+        return heavy_networks(levels, hosts, threshold, count)
 
     def tcp_packets(self, prefix: HeavyNetwork) -> tuple[int, int]:
         """At most how many SYNs, and how many packets with an ACK, went to a prefix."""
@@ -123,9 +126,7 @@ class PrefixMonitor(Monitor):
         for name in self.dimensions:
             for weight in WEIGHTS:
                 found, unlisted[name][weight] = self._listed(name, weight, scope.top)
-                lists[name][weight] = [
-                    {"key": each.network, **each.discounted._asdict(), "total": each.total._asdict()} for each in found
-                ]
+                lists[name][weight] = list(map(_prefix_json, found))
         return {"prefixes": lists, "unlisted": {"prefixes": unlisted}}
 
     def readings(self, wanted: Watched, scope: ReportScope) -> Iterable[Reading]:
@@ -133,6 +134,12 @@ class PrefixMonitor(Monitor):
 
     def answers(self) -> Iterable[str]:
         return [*super().answers(), *(["prefix_flood"] if self._tcp else [])]
+
+
+def _prefix_json(prefix: HeavyNetwork) -> Json:
+    (value, lower, upper), total = prefix.discounted, prefix.total
+    totals = {"value": total.value, "lower": total.lower, "upper": total.upper}
+    return {"key": prefix.network, "value": value, "lower": lower, "upper": upper, "total": totals}
 
 
 @lru_cache(maxsize=16)

@@ -5,16 +5,16 @@ from collections.abc import Iterable
 
 from sketchmon.config.monitors import TopSettings
 from sketchmon.flows.dimensions import Dimension
+from sketchmon.monitors.heavy_sketches import add_distinct, listings_of, ranked_json, shared_keys
 from sketchmon.monitors.monitor import Json, Monitor, ReportScope, watched
 from sketchmon.monitors.monitor_set import MonitorSet
 from sketchmon.monitors.readings import Reading, Watched, keyed_readings
 from sketchmon.monitors.report_fields import WEIGHTS, ReportField, Weight, weight_gauges
-from sketchmon.monitors.sizing import HeavySketch, heavy_sketch
+from sketchmon.monitors.sizing import heavy_sketch
 from sketchmon.monitors.sketch_store import SketchStore
 from sketchmon.summing.weighted_keys import WeightedKeys
 from sketchmon.summing.whole_window import WholeWindow
-from streamsketch import KeyBatch, KeyFigure, MisraGries
-from streamsketch.core.weights import WeightsLike
+from streamsketch import KeyFigure
 from streamsketch.frequency.heavy_keys import HeavyKeys
 
 
@@ -35,10 +35,8 @@ class TopMonitor(Monitor):
     def __init__(self, settings: TopSettings, store: SketchStore, monitors: MonitorSet) -> None:
         self.dimensions = monitors.dimensions_of(settings)
         self.summed_dimensions = self.dimensions.values()
-        self.sketches = {
-            name: heavy_sketch(store, f"top/{name}", math.ceil(1 / settings.error), dimension)
-            for name, dimension in self.dimensions.items()
-        }
+        capacity = math.ceil(1 / settings.error)
+        self.sketches = {name: heavy_sketch(store, f"top/{name}", capacity, by) for name, by in self.dimensions.items()}
 
     def add_sums(self, dimension: Dimension, sums: WeightedKeys) -> None:
         self.sketches[dimension.name].update(sums.keys, (sums.bytes, sums.packets))
@@ -64,27 +62,15 @@ class TopMonitor(Monitor):
         return self.dimensions[dimension].named(figures)
 
     def report(self, scope: ReportScope) -> Json:
-        lists: Json = {name: {} for name in self.dimensions}
-        unlisted: Json = {name: {} for name in self.dimensions}
+        lists: Json = {}
+        unlisted: Json = {}
         for name, dimension in self.dimensions.items():
-            for column, weight in enumerate(WEIGHTS):
-                ranked = shared_keys(self.sketches[name], column).ranked(scope.top)
-                lists[name][weight], unlisted[name][weight] = dimension.rows(*ranked[:4]), ranked.left_out
+            by_bytes, by_packets = listings_of(self.sketches[name])
+            lists[name], unlisted[name] = ranked_json(
+                dimension, by_bytes.heaviest(scope.top), by_packets.heaviest(scope.top)
+            )
         return {"top": lists, "unlisted": {"top": unlisted}}
 
     def readings(self, wanted: Watched, scope: ReportScope) -> Iterable[Reading]:
         figures = self.heavy_keys(wanted.dimension, wanted.weight).above(wanted.least).top(scope.top)
         return keyed_readings(self.dimensions[wanted.dimension], figures, wanted.least)
-
-
-def add_distinct(sketch: HeavySketch, keys: KeyBatch, weights: tuple[WeightsLike, WeightsLike]) -> None:
-    """Gives a sketch of either model the sums of a whole window, which have each key once."""
-    if isinstance(sketch, MisraGries):
-        sketch.update_distinct(keys, weights)
-    else:
-        sketch.update(keys, weights)
-
-
-def shared_keys(sketch: HeavySketch, column: int) -> HeavyKeys:
-    """The heavy keys of a sketch of either model, in the sketch's own arrays."""
-    return sketch.heavy_keys(column, copy=False) if isinstance(sketch, MisraGries) else sketch.heavy_keys(column)

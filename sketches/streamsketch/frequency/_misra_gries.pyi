@@ -1,17 +1,16 @@
 from collections.abc import Sequence
-from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-_Columns: TypeAlias = list[NDArray[np.int64]]
+from streamsketch.frequency._listing import Listing
 
 def table_shape(capacity: int, columns: int) -> tuple[int, int, int]: ...
 
 class CounterTable:
     def __init__(self, capacity: int, width: int, floors: Sequence[int]) -> None: ...
-    def load(self, keys: NDArray[np.uint64], hashes: NDArray[np.uint64], lower: _Columns, upper: _Columns) -> None: ...
-    def entries(self) -> tuple[NDArray[np.uint64], _Columns, _Columns, list[int]]: ...
+    def load(self, listings: tuple[Listing, ...], hashes: NDArray[np.uint64]) -> None: ...
+    def listings(self) -> tuple[Listing, ...]: ...
     def add(
         self,
         keys: NDArray[np.uint64],

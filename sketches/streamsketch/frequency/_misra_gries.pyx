@@ -8,6 +8,7 @@ from streamsketch.core._cache cimport has_bit, set_bit, warm
 from streamsketch.core._hashing cimport fold_words, leading_zeros, make_salts, prefetch
 from streamsketch.core._selection cimport select
 from streamsketch.core._vectors cimport same_words
+from streamsketch.frequency._listing cimport Listing
 
 import os
 
@@ -365,30 +366,31 @@ cdef class CounterTable:
         reindex(table)
         return 0
 
-    def load(self, const uint64_t[:, ::1] keys, const uint64_t[::1] hashes, lower, upper):
-        """Lists distinct keys in a new table. `lower` and `upper` have an array of bounds for each column."""
+    def load(self, tuple listings not None, const uint64_t[::1] hashes):
+        """Lists the keys of a listing for each column in a new table. They may be shorter than the table's."""
         cdef Table* table = &self.table
-        cdef Py_ssize_t i, column, count = keys.shape[0], width = table.width, stride = width + 2 * table.columns + 1
-        cdef const int64_t[::1] least, most
-        if table.size or keys.shape[1] != width or not hashes.shape[0] == count <= table.room:
+        cdef Py_ssize_t i, column, count = len(hashes), width = table.width, stride = width + 2 * table.columns + 1
+        cdef Listing listing = None
+        if table.size or len(listings) != table.columns or count > table.room:
             raise ValueError("the keys do not fit the table")
         self.make_room(max(count, 1))
+        memset(table.rows, 0, 8 * count * stride)
         for column in range(table.columns):
-            least, most = lower[column], upper[column]
-            if not least.shape[0] == most.shape[0] == count:
-                raise ValueError("the keys and their bounds do not match")
+            listing = listings[column]
+            if listing is None or listing.size != count or listing.width > width:
+                raise ValueError("the keys do not fit the table")
             for i in range(count):
-                table.rows[i * stride + width + column] = least[i]
-                table.rows[i * stride + width + table.columns + column] = most[i] - least[i]
+                table.rows[i * stride + width + column] = listing.least[i]
+                table.rows[i * stride + width + table.columns + column] = listing.most[i] - listing.least[i]
         for i in range(count):
-            memcpy(table.rows + i * stride, &keys[i, 0], 8 * width)
+            memcpy(table.rows + i * stride, listing.keys + i * listing.width, 8 * listing.width)
             table.rows[i * stride + stride - 1] = hashes[i]
         table.size = count
         table.is_filtering |= count > table.room - table.step
         reindex(table)
 
-    def entries(self):
-        """Copies of the listed keys, of their lower and their upper bounds in each column, and the floors."""
+    def listings(self):
+        """A copy of the listed keys for each column."""
         cdef const Table* table = &self.table
         cdef Py_ssize_t i, word, column, columns = table.columns, width = table.width
         keys, bounds = np.empty((table.size, width), np.uint64), np.empty((2 * columns, table.size), np.int64)
@@ -404,9 +406,12 @@ cdef class CounterTable:
                 numbers[columns + column, i] = row[width + column] + row[width + columns + column]
         keys.setflags(False)
         bounds.setflags(False)
-        lower = [bounds[column] for column in range(columns)]
-        upper = [bounds[columns + column] for column in range(columns)] if table.is_filtering else lower
-        return keys, lower, upper, [table.floors[column] for column in range(columns)]
+        listings = []
+        for column in range(columns):
+            lower = bounds[column]
+            upper = bounds[columns + column] if table.is_filtering else lower
+            listings.append(Listing(keys, lower, upper, table.floors[column]))
+        return tuple(listings)
 
     def add(self, const uint64_t[:, :] keys, const uint64_t[::1] hashes,
             const int64_t[::1] first, const int64_t[::1] second, totals, uint64_t updates):

@@ -1,15 +1,14 @@
-from typing import TypeAlias
-
 import numpy as np
 from numpy.typing import NDArray
 
-_Columns: TypeAlias = list[NDArray[np.int64]]
+from streamsketch.frequency._listing import Listing
 
-def keep_heaviest(
+def trim_listings(listings: tuple[Listing, ...], hashes: NDArray[np.uint64], capacity: int) -> tuple[Listing, ...]: ...
+def list_heaviest(
     keys: NDArray[np.uint64],
     hashes: NDArray[np.uint64] | None,
-    lower: _Columns,
-    upper: _Columns,
-    floors: list[int],
+    first: NDArray[np.int64],
+    second: NDArray[np.int64],
+    columns: int,
     capacity: int,
-) -> tuple[NDArray[np.uint64], _Columns, _Columns, list[int]]: ...
+) -> tuple[Listing, ...]: ...

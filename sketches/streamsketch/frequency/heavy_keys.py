@@ -7,22 +7,8 @@ from numpy.typing import NDArray
 
 from streamsketch.core._key_index import find_rows
 from streamsketch.core.figure import Figure, Key, KeyFigure
-from streamsketch.core.keys import KeyBatch, KeyType, widened
-from streamsketch.frequency._heavy_keys import Listing, estimates_between
-
-
-class RankedKeys(NamedTuple):
-    """The first keys of some order as columns, and a bound that covers all other keys."""
-
-    words: NDArray[np.uint64]
-    values: list[int]
-    lower: list[int]
-    upper: list[int]
-    left_out: int
-
-    def figures(self, key_type: KeyType) -> list[KeyFigure]:
-        """A figure for each key."""
-        return list(map(KeyFigure, key_type.decode(self.words), self.values, self.lower, self.upper))
+from streamsketch.core.keys import KeyBatch, widened
+from streamsketch.frequency._listing import Listing, estimates_between
 
 
 class HeavyKeys(NamedTuple):
@@ -64,31 +50,17 @@ class HeavyKeys(NamedTuple):
         """`top` and `left_out`, for the cost of one."""
         if not len(self.lower):
             return [], self.unlisted
-        ranked = self.ranked(count, values)
-        return ranked.figures(self.keys.type), ranked.left_out
-
-    def ranked(self, count: int, values: NDArray[np.int64] | None = None) -> RankedKeys:
-        """`listed`, without an object for each key."""
-        return RankedKeys(*self._listing(values).heaviest(min(count, len(self.lower))))
-
-    def changes_since(self, old: "HeavyKeys", count: int, old_rows: NDArray[np.int64] | None = None) -> RankedKeys:
-        """The largest changes whose bounds leave out zero, and the most that any other key has changed by.
-
-        `old_rows` is `old.rows_of(self.keys)`, for a caller that has it from another column of the same sketches.
-        """
-        width = max(self.keys.words.shape[1], old.keys.words.shape[1])
-        old_rows = old.rows_of(self.keys) if old_rows is None else old_rows
-        count = min(count, len(self.lower) + len(old.lower))
-        return RankedKeys(*self._listing(None, width).largest_changes(old._listing(None, width), old_rows, count))
+        words, guesses, lower, upper, left_out = listing_of(self, values).heaviest(count)
+        return list(map(KeyFigure, self.keys.type.decode(words), guesses, lower, upper)), left_out
 
     def estimate(self, key: Key) -> Figure:
         """A key that is not listed has the value 0."""
-        row = int(self.rows_of(KeyBatch.single(key))[0])
+        row = int(self._rows_of(KeyBatch.single(key))[0])
         if row < 0:
             return Figure(0, 0, self.unlisted)
         return Figure(int(self.estimates()[row]), int(self.lower[row]), int(self.upper[row]))
 
-    def rows_of(self, keys: KeyBatch) -> NDArray[np.int64]:
+    def _rows_of(self, keys: KeyBatch) -> NDArray[np.int64]:
         """Where each of any keys is listed, or -1."""
         self.keys.type.joined(keys.type)
         ours, theirs = widened(self.keys.words, keys.words.shape[1]), widened(keys.words, self.keys.words.shape[1])
@@ -96,7 +68,7 @@ class HeavyKeys(NamedTuple):
 
     def bounds(self, keys: KeyBatch) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
         """Lower and upper bounds for any keys, listed or not."""
-        rows = self.rows_of(keys)
+        rows = self._rows_of(keys)
         return np.concatenate((self.lower, (0,)))[rows], np.concatenate((self.upper, (self.unlisted,)))[rows]
 
     def spread(self, places: NDArray[np.intp], count: int) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
@@ -105,7 +77,9 @@ class HeavyKeys(NamedTuple):
         lower[places], upper[places] = self.lower, self.upper
         return lower, upper
 
-    def _listing(self, values: NDArray[np.int64] | None, width: int = 1) -> Listing:
-        values = np.ascontiguousarray(self.estimates() if values is None else values, np.int64)
-        lower, upper = np.ascontiguousarray(self.lower, np.int64), np.ascontiguousarray(self.upper, np.int64)
-        return Listing(np.ascontiguousarray(widened(self.keys.words, width)), values, lower, upper, self.unlisted)
+
+def listing_of(heavy: HeavyKeys, values: NDArray[np.int64] | None = None) -> Listing:
+    """The keys in the form that compiled loops rank them in, by their estimates or by other `values`."""
+    values = np.ascontiguousarray(heavy.estimates() if values is None else values, np.int64)
+    lower, upper = np.ascontiguousarray(heavy.lower, np.int64), np.ascontiguousarray(heavy.upper, np.int64)
+    return Listing(np.ascontiguousarray(heavy.keys.words), lower, upper, heavy.unlisted, values)

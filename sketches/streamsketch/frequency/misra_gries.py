@@ -1,7 +1,6 @@
 import math
-from collections.abc import Sequence
-from functools import cache
-from typing import NamedTuple, Self, TypeAlias
+from functools import lru_cache
+from typing import Self, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,20 +14,14 @@ from streamsketch.core.keys import KeyBatch, KeysLike, KeyType, byte_order, keys
 from streamsketch.core.parameters import fraction, hash_seed, whole
 from streamsketch.core.sketch import Sketch
 from streamsketch.core.weights import MAX_TOTAL, Weights, WeightsLike, checked_total
+from streamsketch.frequency._listing import Listing
 from streamsketch.frequency._misra_gries import CounterTable, table_shape
-from streamsketch.frequency._trimming import keep_heaviest
+from streamsketch.frequency._trimming import list_heaviest, trim_listings
 from streamsketch.frequency.heavy_keys import HeavyKeys as HeavyKeys
+from streamsketch.frequency.heavy_keys import listing_of
 
 _ColumnsLike: TypeAlias = "WeightsLike | tuple[WeightsLike, WeightsLike]"
-
-
-class _Entries(NamedTuple):
-    """The listed keys of a sketch that has no table. The arrays are read-only, so answers and merges can share them."""
-
-    words: NDArray[np.uint64]
-    lower: list[NDArray[np.int64]]  # for each column, the counts
-    upper: list[NDArray[np.int64]]  # and the counts with their slack; the same list if there is known to be none
-    floors: list[int]
+_Listings: TypeAlias = tuple[Listing, ...]  # the same keys for each column, read-only so that they can be shared
 
 
 class MisraGries(Sketch):
@@ -49,17 +42,20 @@ class MisraGries(Sketch):
     PARAMETERS = ("capacity", "columns", "seed")
     _CONVERTIBLE = ("capacity", "seed")  # the seed steers which keys get listed, but no count or bound rests on it
 
+    _held: _Listings | CounterTable  # a table only from an update to the next merge or compaction
+    _is_compact = True
+    _key_type = KeyType()
+    _updates = 0  # sets when room is made, so that the cuts between batches do not
+
     def __init__(self, capacity: int = 1024, *, columns: int = 1, key_bytes: int = 8, seed: int = 0) -> None:
         """`key_bytes` is only the room to start with: the table widens when longer keys come."""
-        self.capacity = whole("capacity", capacity, 1)
-        self.columns = whole("columns", columns, 1, 2)
-        self.seed = hash_seed(seed)
+        try:
+            checked = _checked_parameters(capacity, columns, key_bytes, seed)
+        except TypeError:  # what the cache cannot hash is no number either
+            checked = _checked_parameters.__wrapped__(capacity, columns, key_bytes, seed)
+        self.capacity, self.columns, self.seed, self._width, self._held = checked
         self.totals = [0] * self.columns
-        self._updates = 0  # sets when room is made, so that the cuts between batches do not
-        self._key_type, self._width = KeyType(), words_for(key_bytes)
         self._check_memory()
-        self._held: _Entries | CounterTable = _no_entries(self._width, self.columns)
-        self._is_compact = True
 
     @classmethod
     def for_error(cls, epsilon: float, delta: float = 0.01, *, seed: int = 0) -> Self:
@@ -74,16 +70,15 @@ class MisraGries(Sketch):
     @property
     def memory_bytes(self) -> int:
         """For keys as long as the longest so far."""
-        room, slots, cells = table_shape(self.capacity, self.columns)
-        return 8 * room * (self._width + 2 * self.columns + 1) + 4 * slots + slots // 2 + 8 * self.columns * cells
+        return _table_bytes(self.capacity, self.columns, self._width)
 
     def update(self, keys: KeysLike, weights: _ColumnsLike = None) -> None:
         """With two columns, `weights` is a pair of them."""
-        batch, columns, totals = self._checked(keys, weights)
-        key_type = self._key_type.joined(batch.type)
-        table = self._table_for(batch.words.shape[1])
-        words = widened(batch.words, self._width)
-        table.add(words, batch.hashes(self.seed), columns[0].values, columns[-1].values, self.totals, self._updates)
+        batch, first, second, key_type, totals = self._checked(keys, weights)
+        table, words = self._held, batch.words
+        if not isinstance(table, CounterTable) or words.shape[1] > self._width:
+            table = self._make_table(max(words.shape[1], self._width))
+        table.add(widened(words, self._width), batch.hashes(self.seed), first, second, self.totals, self._updates)
         self._key_type, self.totals, self._updates = key_type, totals, self._updates + len(words)
 
     def update_distinct(self, keys: KeysLike, weights: _ColumnsLike = None) -> None:
@@ -92,15 +87,13 @@ class MisraGries(Sketch):
         It selects the heaviest keys without a table, which is far quicker than `update`, and their counts are exact.
         That the keys differ is not checked; the bounds of one that is given twice do not hold.
         """
-        batch, columns, totals = self._checked(keys, weights)
-        key_type, counts = self._key_type.joined(batch.type), [column.values for column in columns]
-        hashes = batch.hashes(self.seed) if len(batch) > self.capacity else None
-        words = widened(batch.words, self._width)
-        entries = _Entries(*keep_heaviest(words, hashes, counts, counts, [0] * self.columns, self.capacity))
-        if any(self.totals):
-            entries = self._trimmed(_summed(self._entries(), entries))
-        self._held, self._is_compact, self._width = entries, True, words.shape[1]
-        self._key_type, self.totals = key_type, totals
+        batch, first, second, key_type, totals = self._checked(keys, weights)
+        hashes = batch.hashes(self.seed) if len(first) > self.capacity else None
+        listings = list_heaviest(batch.words, hashes, first, second, self.columns, self.capacity)
+        if any(self.totals) or listings[0].width < self._width:
+            listings = self._trimmed(_summed(self._listings(), listings))
+        self._held, self._is_compact = listings, True
+        self._key_type, self.totals, self._width = key_type, totals, listings[0].width
 
     def top(self, count: int = 10, column: int = 0) -> list[KeyFigure]:
         """The heaviest keys first. A value is the best guess; the lower bound is the weight certainly seen."""
@@ -112,81 +105,86 @@ class MisraGries(Sketch):
 
     def heavy_keys(self, column: int = 0, *, copy: bool = True) -> HeavyKeys:
         """Every listed key, as arrays that later updates leave alone. Without `copy`, they are read-only."""
-        whole("column", column, 0, self.columns - 1)
-        words, lower, upper, floors = self._entries()
-        if copy:
-            keys = KeyBatch(words.copy(), self._key_type)
-            return HeavyKeys(keys, lower[column].copy(), upper[column].copy(), floors[column])
-        return HeavyKeys(KeyBatch(words, self._key_type), lower[column], upper[column], floors[column])
+        listing = self._listings()[whole("column", column, 0, self.columns - 1)]
+        if not copy:
+            return _heavy_keys(listing, self._key_type)
+        keys = KeyBatch(listing.words.copy(), self._key_type)
+        return HeavyKeys(keys, listing.lower.copy(), listing.upper.copy(), listing.unlisted)
 
     def compact(self) -> None:
         """Free the table, and keep only the `capacity` heaviest keys of each column. The guarantee stays."""
         if not self._is_compact:
-            self._held, self._is_compact = self._trimmed(self._entries()), True
+            self._held, self._is_compact = self._trimmed(self._listings()), True
 
-    def _checked(self, keys: KeysLike, weights: _ColumnsLike) -> tuple[KeyBatch, list[Weights], list[int]]:
-        """The keys and the columns of weights of an update, and what the totals will be after it."""
-        keys, weights = plain_update(keys, weights, self.columns)
-        batch = KeyBatch.of(keys)
+    def _checked(
+        self, keys: KeysLike, weights: _ColumnsLike
+    ) -> tuple[KeyBatch, NDArray[np.int64], NDArray[np.int64], KeyType, list[int]]:
+        """An update's keys and its first and last column of weights, and the key type and the totals after it."""
+        if type(keys) is not KeyBatch:
+            keys, weights = plain_update(keys, weights, self.columns)
+            keys = KeyBatch.of(keys)
+        count = len(keys.words)
         if self.columns == 1:
-            given: Sequence[WeightsLike] = [weights]
+            first = second = self._insertions(weights, count)  # type: ignore[arg-type]
+            totals = [self.totals[0] + first.total]
         elif isinstance(weights, tuple) and len(weights) == 2:
-            given = weights
+            first, second = weights  # type: ignore[assignment]
+            is_checked = type(first) is type(second) is Weights and len(first.values) == len(second.values) == count
+            if not is_checked or first.any_negative or second.any_negative:
+                first, second = self._insertions(first, count), self._insertions(second, count)
+            totals = [self.totals[0] + first.total, self.totals[1] + second.total]
         else:
             raise SketchError("a sketch with two columns takes its weights as a tuple of two columns")
-        count, columns, totals = len(batch.words), [], []
-        for total, column in zip(self.totals, given, strict=True):
-            columns.append(self._insertions(column, count))
-            totals.append(checked_total(total + columns[-1].total))
-        return batch, columns, totals
+        checked_total(max(totals))
+        return keys, first.values, second.values, self._key_type.joined(keys.type), totals
 
-    def _entries(self) -> _Entries:
-        return self._held if isinstance(self._held, _Entries) else _Entries(*self._held.entries())
+    def _listings(self) -> _Listings:
+        return self._held if isinstance(self._held, tuple) else self._held.listings()
 
-    def _table_for(self, width: int) -> CounterTable:
-        """The table, made or widened for keys of `width` words."""
-        if isinstance(self._held, CounterTable) and width <= self._width:
-            return self._held
-        words, lower, upper, floors = self._entries()
-        width = max(width, self._width)
-        table = CounterTable(self.capacity, width, floors)
-        if len(words):
-            table.load(widened(words, width), KeyBatch(words, self._key_type).hashes(self.seed), lower, upper)
+    def _make_table(self, width: int) -> CounterTable:
+        listings = self._listings()
+        table = CounterTable(self.capacity, width, [listing.unlisted for listing in listings])
+        if listings[0].size:
+            table.load(listings, self._hashes_of(listings))
         self._held, self._is_compact, self._width = table, False, width
         return table
+
+    def _hashes_of(self, listings: _Listings) -> NDArray[np.uint64]:
+        return KeyBatch(listings[0].words, self._key_type).hashes(self.seed)
 
     @property
     def _room(self) -> int:
         return table_shape(self.capacity, self.columns)[0]
 
-    def _trimmed(self, entries: _Entries) -> _Entries:
+    def _trimmed(self, listings: _Listings) -> _Listings:
         """With at most `capacity` keys for each column."""
-        words, lower, upper, floors = entries
-        if len(words) <= self.capacity:
-            return entries
-        hashes = KeyBatch(words, self._key_type).hashes(self.seed)
-        return _Entries(*keep_heaviest(words, hashes, lower, upper, floors, self.capacity))
+        if listings[0].size <= self.capacity:
+            return listings
+        return trim_listings(listings, self._hashes_of(listings), self.capacity)
 
     def _merge(self, other: Self) -> None:
         totals = [checked_total(sum(pair)) for pair in zip(self.totals, other.totals, strict=True)]
         self._key_type = self._key_type.joined(other._key_type)
-        merged = _summed(self._entries(), other._entries())
-        self._held = merged if len(merged.words) <= self._room else self._trimmed(merged)
-        self._is_compact, self._width, self.totals = False, merged.words.shape[1], totals
+        merged = _summed(self._listings(), other._listings())
+        self._held = merged if merged[0].size <= self._room else self._trimmed(merged)
+        self._is_compact, self._width, self.totals = False, merged[0].width, totals
 
     def _check_key_types(self, other: Self) -> None:
         self._key_type.joined(other._key_type)
 
     def _state(self) -> State:
-        words, lower, upper, floors = self._entries()
-        order = byte_order(words)
-        counts = np.array(lower).take(order, axis=1)
-        slack = np.zeros(counts.shape, np.uint8) if upper is lower else np.array(upper).take(order, axis=1) - counts
+        listings = self._listings()
+        order = byte_order(listings[0].words)
+        counts = np.array([listing.lower for listing in listings]).take(order, axis=1)
+        if listings[0].is_exact:
+            slack: NDArray[np.integer] = np.zeros(counts.shape, np.uint8)
+        else:
+            slack = np.array([listing.upper for listing in listings]).take(order, axis=1) - counts
         return {
-            **keys_state(words.take(order, axis=0), self._key_type),
+            **keys_state(listings[0].words.take(order, axis=0), self._key_type),
             "counts": counts,
             "slack": slack,
-            "floors": np.array(floors),
+            "floors": np.array([listing.unlisted for listing in listings]),
             "totals": np.array(self.totals),
         }
 
@@ -207,40 +205,60 @@ class MisraGries(Sketch):
         self._held, self._is_compact = _read_only(keys.words, counts, upper, floors.tolist()), False
 
 
-@cache
-def _no_entries(width: int, columns: int) -> _Entries:
-    nothing = np.empty((columns, 0), np.int64)
-    return _read_only(np.empty((0, width), np.uint64), nothing, nothing, [0] * columns)
+def ranked_listings(sketch: MisraGries) -> _Listings:
+    """A sketch's keys for each column, ready to be ranked. Exact ones need no arrays or estimates for that."""
+    listings = sketch._listings()
+    if listings[0].is_exact:
+        return listings
+    return tuple(listing_of(_heavy_keys(listing, sketch._key_type)) for listing in listings)
+
+
+def _heavy_keys(listing: Listing, key_type: KeyType) -> HeavyKeys:
+    return HeavyKeys(KeyBatch(listing.words, key_type), listing.lower, listing.upper, listing.unlisted)
+
+
+@lru_cache(maxsize=64, typed=True)
+def _checked_parameters(capacity: int, columns: int, key_bytes: int, seed: int) -> tuple[int, int, int, int, _Listings]:
+    """The capacity, columns, seed, words of a key and listings of an empty sketch. Each window asks for the same."""
+    capacity, columns = whole("capacity", capacity, 1), whole("columns", columns, 1, 2)
+    seed, width, nothing = hash_seed(seed), words_for(key_bytes), np.empty((columns, 0), np.int64)
+    return capacity, columns, seed, width, _read_only(np.empty((0, width), np.uint64), nothing, nothing, [0] * columns)
+
+
+@lru_cache(maxsize=64)
+def _table_bytes(capacity: int, columns: int, width: int) -> int:
+    room, slots, cells = table_shape(capacity, columns)
+    return 8 * room * (width + 2 * columns + 1) + 4 * slots + slots // 2 + 8 * columns * cells
 
 
 def _read_only(
     words: NDArray[np.uint64], lower: NDArray[np.int64], upper: NDArray[np.int64], floors: list[int]
-) -> _Entries:
-    """Entries from bounds that have a row for each column."""
+) -> _Listings:
+    """Listings from bounds that have a row for each column."""
     for array in (words, lower, upper):
         array.setflags(write=False)
     counts = list(lower)
-    return _Entries(words, counts, counts if upper is lower else list(upper), floors)
+    return tuple(map(Listing, [words] * len(floors), counts, counts if upper is lower else upper, floors))
 
 
-def _summed(ours: _Entries, theirs: _Entries) -> _Entries:
+def _summed(ours: _Listings, theirs: _Listings) -> _Listings:
     """The keys that either lists. Where one does not, the key may have had up to that one's floor."""
-    width = max(ours.words.shape[1], theirs.words.shape[1])
+    width = max(ours[0].width, theirs[0].width)
     for empty, other in ((ours, theirs), (theirs, ours)):
-        if not len(empty.words) and not any(empty.floors) and other.words.shape[1] == width:
+        if not (empty[0].size or empty[0].unlisted or empty[-1].unlisted) and other[0].width == width:
             return other
-    our_words, their_words = widened(ours.words, width), widened(theirs.words, width)
+    our_words, their_words = widened(ours[0].words, width), widened(theirs[0].words, width)
     places = find_rows(our_words, their_words)
     new = (places < 0).nonzero()[0]
     size, count = len(our_words), len(our_words) + len(new)
     places[new] = np.arange(size, count)
-    lower, upper = np.zeros((2, len(ours.floors), count), np.int64)
-    for column, (our_floor, their_floor) in enumerate(zip(ours.floors, theirs.floors, strict=True)):
-        lower[column][places] = theirs.lower[column]
-        lower[column, :size] += ours.lower[column]
-        upper[column] = their_floor
-        upper[column][places] = theirs.upper[column]
-        upper[column, :size] += ours.upper[column]
-        upper[column, size:] += our_floor
-    words = np.concatenate([our_words, their_words.take(new, axis=0)])
-    return _read_only(words, lower, upper, [sum(pair) for pair in zip(ours.floors, theirs.floors, strict=True)])
+    lower, upper = np.zeros((len(ours), count), np.int64), np.empty((len(ours), count), np.int64)
+    for least, most, our, their in zip(lower, upper, ours, theirs, strict=True):
+        least[places] = their.lower
+        least[:size] += our.lower
+        most[:] = their.unlisted
+        most[places] = their.upper
+        most[:size] += our.upper
+        most[size:] += our.unlisted
+    floors = [our.unlisted + their.unlisted for our, their in zip(ours, theirs, strict=True)]
+    return _read_only(np.concatenate([our_words, their_words.take(new, axis=0)]), lower, upper, floors)
