@@ -20,7 +20,7 @@ from streamsketch.frequency._trimming import list_heaviest, trim_listings
 from streamsketch.frequency.heavy_keys import HeavyKeys as HeavyKeys
 from streamsketch.frequency.heavy_keys import listing_of
 
-_ColumnsLike: TypeAlias = "WeightsLike | tuple[WeightsLike, WeightsLike]"
+ColumnWeights: TypeAlias = "WeightsLike | tuple[WeightsLike, WeightsLike]"
 _Listings: TypeAlias = tuple[Listing, ...]  # the same keys for each column, read-only so that they can be shared
 
 
@@ -72,7 +72,7 @@ class MisraGries(Sketch):
         """For keys as long as the longest so far."""
         return _table_bytes(self.capacity, self.columns, self._width)
 
-    def update(self, keys: KeysLike, weights: _ColumnsLike = None) -> None:
+    def update(self, keys: KeysLike, weights: ColumnWeights = None) -> None:
         """With two columns, `weights` is a pair of them."""
         batch, first, second, key_type, totals = self._checked(keys, weights)
         table, words = self._held, batch.words
@@ -81,7 +81,7 @@ class MisraGries(Sketch):
         table.add(widened(words, self._width), batch.hashes(self.seed), first, second, self.totals, self._updates)
         self._key_type, self.totals, self._updates = key_type, totals, self._updates + len(words)
 
-    def update_distinct(self, keys: KeysLike, weights: _ColumnsLike = None) -> None:
+    def update_distinct(self, keys: KeysLike, weights: ColumnWeights = None) -> None:
         """Add a batch in which no key occurs twice, such as sums that were made elsewhere, and `compact`.
 
         It selects the heaviest keys without a table, which is far quicker than `update`, and their counts are exact.
@@ -117,7 +117,7 @@ class MisraGries(Sketch):
             self._held, self._is_compact = self._trimmed(self._listings()), True
 
     def _checked(
-        self, keys: KeysLike, weights: _ColumnsLike
+        self, keys: KeysLike, weights: ColumnWeights
     ) -> tuple[KeyBatch, NDArray[np.int64], NDArray[np.int64], KeyType, list[int]]:
         """An update's keys and its first and last column of weights, and the key type and the totals after it."""
         if type(keys) is not KeyBatch:
