@@ -7,8 +7,22 @@ from numpy.typing import NDArray
 
 from streamsketch.core._key_index import find_rows
 from streamsketch.core.figure import Figure, Key, KeyFigure
-from streamsketch.core.keys import KeyBatch, widened
+from streamsketch.core.keys import KeyBatch, KeyType, widened
 from streamsketch.frequency._listing import Listing, estimates_between
+
+
+class RankedKeys(NamedTuple):
+    """The first keys of some order as columns, and a bound that covers all other keys."""
+
+    words: NDArray[np.uint64]
+    values: list[int]
+    lower: list[int]
+    upper: list[int]
+    left_out: int
+
+    def figures(self, key_type: KeyType) -> list[KeyFigure]:
+        """A figure for each key."""
+        return list(map(KeyFigure, key_type.decode(self.words), self.values, self.lower, self.upper))
 
 
 class HeavyKeys(NamedTuple):
@@ -50,8 +64,12 @@ class HeavyKeys(NamedTuple):
         """`top` and `left_out`, for the cost of one."""
         if not len(self.lower):
             return [], self.unlisted
-        words, guesses, lower, upper, left_out = listing_of(self, values).heaviest(count)
-        return list(map(KeyFigure, self.keys.type.decode(words), guesses, lower, upper)), left_out
+        ranked = self.ranked(count, values)
+        return ranked.figures(self.keys.type), ranked.left_out
+
+    def ranked(self, count: int, values: NDArray[np.int64] | None = None) -> RankedKeys:
+        """`listed`, without an object for each key."""
+        return RankedKeys(*listing_of(self, values).heaviest(count))
 
     def estimate(self, key: Key) -> Figure:
         """A key that is not listed has the value 0."""
