@@ -45,7 +45,7 @@ def test_a_monitor_that_is_off_is_not_imported():
     """
     modules = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout
     assert "monitors.top" in modules
-    for name in ("loss", "certified", "distance", "decoders", "heavy_keys", "cr_precis", "streamsketch.heavy"):
+    for name in ("loss", "certified", "distance", "decoders", "monitors.heavy_keys", "cr_precis", "streamsketch.heavy"):
         assert name not in modules
 
 
