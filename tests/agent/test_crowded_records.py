@@ -1,5 +1,7 @@
 """The short cuts that are taken when records or interfaces are many give the same answers."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -44,4 +46,19 @@ def test_a_point_has_one_number_whether_it_comes_in_a_long_table_or_a_short_one(
     for table, places in ((long[7:9], [0, 1]), (long, [8, 9, 10]), (long[:], [10, 11]), (long[11:13], [0, 1])):
         numbers = points.numbers_of(Points(table, np.array(places, np.uint32)))
         assert [points.table[number] for number in numbers] == [table[place] for place in places]
-    assert points.table == long[7:13]
+    assert list(points.table) == long[7:13]
+
+
+def test_a_rows_point_comes_back_out_of_its_key_and_leaves_the_key_as_it_was():
+    table = [Point(str(number), "192.0.2.1") for number in range(5000)]
+    places = np.random.default_rng(1).integers(0, len(table), 300, np.uint32)
+    updates = replace(records_of(np.ones(len(places), np.int64), 0), points=Points(table, places))
+    updates.keys["ttl"] = places % 251
+    points = WindowPoints()
+    packed = points.packed(updates)
+    assert len(set(packed.keys.tolist())) == len(set(places.tolist()))
+    back = points.unpacked(packed)
+    assert back.keys.tobytes() == updates.keys.tobytes()
+    assert [back.points.table[number] for number in back.points.numbers] == [table[place] for place in places]
+    with pytest.raises(IndexError, match="outside its table"):
+        points.numbers_of(Points(table, np.array([len(table)], np.uint32)))

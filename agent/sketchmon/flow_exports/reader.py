@@ -1,6 +1,5 @@
 """Turns batches of datagrams into batches of flow updates."""
 
-import sys
 from collections import Counter
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -9,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchmon.capture.frames import FrameBlock
-from sketchmon.capture.points import Point, Points
+from sketchmon.capture.points import Points
 from sketchmon.config import Config
 from sketchmon.config.flow_exports import FlowExportSettings
 from sketchmon.config.window import nanoseconds
@@ -19,6 +18,7 @@ from sketchmon.flow_exports.allowances import WINDOW_ROOM, Allowances
 from sketchmon.flow_exports.columns import ExportColumns
 from sketchmon.flow_exports.datagrams import Datagrams
 from sketchmon.flow_exports.losses import LossLedger
+from sketchmon.flow_exports.points import ExporterPoints
 from sketchmon.flow_exports.rules import RuleTable
 from sketchmon.flow_exports.tallies import Tally
 from sketchmon.flows.dimensions import FLOW_WORDS
@@ -42,7 +42,7 @@ class ExportReader:
         self._on_fault = on_fault
         self._named: set[tuple[bytes, int]] = set()
         self._named_counts: Counter[int] = Counter()
-        self._points: list[Point] = []
+        self._points = ExporterPoints()
         self.begin_anew(config)
         self.configure(config.flow_exports)
 
@@ -85,9 +85,9 @@ class ExportReader:
         for address, tally in columns.notices[:notices].tolist():
             self._name(address, tally)
         points = self._points
-        points += _points_of(columns.places[len(points) : places])
+        points.extend(columns.places[len(points) : places])
         if self.parser.place_edition != edition:  # the next batch numbers its points anew
-            self._points = []
+            self._points = ExporterPoints()
         if rows:
             statuses, fragments = self._decode_frames(rows, frames)
             yield FlowUpdates(
@@ -138,9 +138,3 @@ class ExportReader:
 
 def _words(keys: NDArray[np.void]) -> NDArray[np.uint64]:
     return keys.view(np.uint64).reshape(len(keys), FLOW_WORDS)
-
-
-def _points_of(places: NDArray[np.void]) -> list[Point]:
-    rows = places.tolist()
-    exporters = {address: address_text(address) for address in {address for address, _ in rows}}
-    return [Point(sys.intern(str(interface or "")), exporters[address]) for address, interface in rows]

@@ -143,6 +143,7 @@ def tally(
     """Adds each row's packets and bytes to its class, in its run of rows and at its point, and to its two networks.
 
     A class is a Direction, or UNPLACED if `ours` is None. `points` may be None too, and `by_point` then gets nothing.
+    That goes by class first, so that classes which do not occur take no memory.
     """
     cdef const FlowKey* flow = flow_keys(words)
     cdef Py_ssize_t i, run, count = words.shape[0], runs = run_starts.shape[0]
@@ -155,8 +156,9 @@ def tally(
         raise ValueError("the runs are outside the rows")
     if (
         (by_run.shape[0], by_run.shape[1], by_run.shape[2]) != (runs, _CLASSES, 2)
-        or (by_point.shape[1], by_point.shape[2], by_network.shape[1], by_network.shape[2]) != (_CLASSES, 2, 3, 2)
-        or (has_points and np.max(points) >= by_point.shape[0])
+        or (by_point.shape[0], by_point.shape[2], by_network.shape[1], by_network.shape[2]) != (_CLASSES, 2, 3, 2)
+        or (has_points and np.max(points) >= by_point.shape[1])
+        or by_point.shape[1] >> 29
         or (is_placed and ours.largest >= by_network.shape[0])
     ):
         raise ValueError("the tallies have the wrong sizes")
@@ -177,6 +179,6 @@ def tally(
                 add_up(chunk.classes, size, &packets[first], &octets[first], &by_run[run, 0, 0])
                 if has_points:
                     for i in range(size):
-                        chunk.classes[i] += points[first + i] * _CLASSES
+                        chunk.classes[i] = chunk.classes[i] * by_point.shape[1] + points[first + i]
                     add_up(chunk.classes, size, &packets[first], &octets[first], &by_point[0, 0, 0])
                 first += size

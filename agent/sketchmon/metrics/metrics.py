@@ -1,7 +1,7 @@
 """Metrics as plain values, so that nothing imports the Prometheus client until someone scrapes."""
 
 from collections.abc import Callable, Iterable, Iterator
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 if TYPE_CHECKING:
     from prometheus_client.metrics_core import Metric as Family
@@ -48,11 +48,16 @@ class SampleCollector:
     def collect(self) -> Iterator["Family"]:
         from prometheus_client.metrics_core import Metric as Family
 
-        families: dict[Metric, Family] = {}
+        # A family must be given whole. Until its turn, a series is a tuple, in a third of the memory of a sample.
+        series: dict[Metric, list[tuple[Any, ...]]] = {}
+        label_names: dict[tuple[str, ...], tuple[str, ...]] = {}  # one of each
         for sampler in tuple(self.samplers):
             for metric, labels, value in sampler():
-                if metric not in families:
-                    kind = "counter" if metric.is_counter else "gauge"
-                    families[metric] = Family(metric.name.removesuffix("_total"), metric.help, kind)
-                families[metric].add_sample(metric.name, labels, value)
-        yield from families.values()
+                names = tuple(labels)
+                series.setdefault(metric, []).append((value, label_names.setdefault(names, names), *labels.values()))
+        for metric in list(series):
+            kind = "counter" if metric.is_counter else "gauge"
+            family = Family(metric.name.removesuffix("_total"), metric.help, kind)
+            for value, names, *texts in series.pop(metric):
+                family.add_sample(metric.name, dict(zip(names, texts, strict=True)), value)
+            yield family

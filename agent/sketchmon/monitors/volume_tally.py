@@ -87,12 +87,13 @@ class VolumeTally:
             by_run[:, UNPLACED, 0], by_run[:, UNPLACED, 1] = updates.sums_of_runs
         else:
             if self.site and len(self._by_network) <= len(self.site.ours.names):
-                self._by_network = _grown(self._by_network, len(self.site.ours.names) + 1)
+                missing = len(self.site.ours.names) + 1 - len(self._by_network)
+                self._by_network = np.concatenate([self._by_network, np.zeros((missing, 3, 2), np.int64)])
             rows = None if points.numbers is None else places
             weights = updates.packets, updates.bytes
             tally(ranges, updates.words, *weights, starts, rows, by_run, self._by_point, self._by_network)
         if points.numbers is None:
-            self._by_point[places[0]] += by_run.sum(axis=0)
+            self._by_point[:, places[0]] += by_run.sum(axis=0)
         if updates.records is None:
             self._runs.append((seconds, by_run))
             self._run_count += len(seconds)
@@ -112,34 +113,36 @@ class VolumeTally:
         self._settle_seconds(0)
 
     def _places_of(self, points: Points) -> NDArray[np.uint32]:
-        """The row of `_by_point` for each update, or one for all."""
+        """The place in `_by_point` of each update, or one for all."""
         if points.numbers is not None and len(points.table) <= SHORT_TABLE:  # a capture makes a new one each batch
             whole = Points(points.table, np.arange(len(points.table), dtype=np.uint32))
             places = self._points.numbers_of(whole).take(points.numbers)
         else:
             places = self._points.numbers_of(points)
-        if (count := len(self._points.table)) > len(self._by_point):
-            self._by_point = _grown(self._by_point, 2 * count)
+        if (count := len(self._points.table)) > (room := self._by_point.shape[1]):
+            before, self._by_point = self._by_point, table((CLASSES, 2 * count, 2), np.int64)
+            for used in np.flatnonzero(before.any(axis=(1, 2))):  # the others' pages stay untouched
+                self._by_point[used, :room] = before[used]
         return places.view(np.uint32)
 
     def _forget_totals(self) -> None:
         self._magnitude = 0
         self._points = WindowPoints(most=2**31)  # `add` settles them long before
-        self._by_point = np.zeros((0, CLASSES, 2), np.int64)
+        self._by_point = np.zeros((CLASSES, 1, 2), np.int64)
         self._by_network = np.zeros((0, 3, 2), np.int64)
 
     def _settle_totals(self) -> None:
         points, by_network = self._points.table, self._by_network
-        by_point = self._by_point[: len(points)].reshape(len(points), 2 * CLASSES)
+        by_point = self._by_point[:, : len(points)]
         self._forget_totals()
         if not points:
             return
         for start in range(0, len(points), _SETTLED_AT_ONCE):
             part = slice(start, start + _SETTLED_AT_ONCE)
-            self._settle_points(points[part], by_point[part])
+            self._settle_points(points[part], by_point[:, part].transpose(1, 0, 2).reshape(-1, 2 * CLASSES))
         if self.site and self.site.networks:  # they are `ours` then
             names = self.site.networks.names
-            checked = np.tile(by_point.reshape(-1, 2).sum(axis=0), (len(names), 1))
+            checked = np.tile(by_point.sum(axis=(0, 1)), (len(names), 1))
             self._tables.networks.update(names, np.hstack([by_network[1:].reshape(len(names), 6), checked]).T)
 
     def _settle_points(self, points: list[Point], sums: NDArray[np.int64]) -> None:
@@ -162,9 +165,3 @@ class VolumeTally:
             self._runs, self._run_count = [(seconds[count:], by_class[count:])], len(seconds) - count
             seconds, by_class = seconds[:count], by_class[:count]
         self._tables.seconds.update(seconds, (_IN_SERIES @ by_class).reshape(-1, 2 * len(SERIES)).T)
-
-
-def _grown(sums: NDArray[np.int64], rows: int) -> NDArray[np.int64]:
-    grown = table((rows, *sums.shape[1:]), np.int64)  # whose spare rows take no memory
-    grown[: len(sums)] = sums
-    return grown

@@ -65,6 +65,10 @@ class NamedTotals(LinearSketch):
 
     def _include(self, names: list[str], weights: NDArray[np.int64], totals: Iterable[int]) -> None:
         self.totals = added_totals(self.totals, totals)
+        if self._first_left_out is not None:  # those that can have no place need no sorting
+            limit = _rank(self._first_left_out)
+            hopeful = [row for row, name in enumerate(names) if _rank(name) < limit]
+            names, weights = [names[row] for row in hopeful], weights[hopeful]
         if names == self.names:  # as in most merges
             ordered = names
             old = new = np.arange(len(names))
