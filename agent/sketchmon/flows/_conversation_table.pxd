@@ -12,7 +12,7 @@ cdef enum:
     KINDS = KIND_OTHER + 1
     CELLS = 256
     CLUE_CELLS = 2048
-    SIGN_BITS = 3  # so many more than a slot's number has
+    SIGN_BITS = 4  # so many more than a slot's number has
     # Kinds of conversations, as bits, that may be probes; the silent ones only where their answers would be seen.
     PROBES = 1 << KIND_SYN | 1 << KIND_ODD_FLAGS
     SILENT_PROBES = 1 << KIND_ACK | 1 << KIND_UDP | 1 << KIND_PING
@@ -28,7 +28,7 @@ cdef struct Index:
 
 cdef struct Table:
     Index index
-    uint64_t* signs  # while it samples, a bit for each eighth of a slot: whether any row's hash may lead there
+    uint64_t* signs  # while it samples, a bit for each sixteenth of a slot: whether any row's hash may lead there
     uint8_t* seen  # for each row, the low bits of the second of its last packet, which spare visits to silent rows
     Py_ssize_t capacity
     Py_ssize_t size

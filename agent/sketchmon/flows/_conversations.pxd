@@ -22,6 +22,7 @@ cdef class ConversationTable:
 
     cdef Py_ssize_t follow_rows(self, PacketRows batch, Py_ssize_t start, Py_ssize_t end, int64_t second) noexcept nogil
     cdef bint has_waiting(self, Py_ssize_t count, int64_t until_ns) noexcept nogil
+    cdef Py_ssize_t judge(self, int64_t until_ns) noexcept nogil
     cdef double take_pressure(self) noexcept nogil
     cdef bint take_probing(self, double least) noexcept nogil
     cdef const float* clues_of(self, int64_t second) noexcept nogil

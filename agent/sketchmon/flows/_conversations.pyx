@@ -7,7 +7,7 @@ from libc.string cimport memcpy, memset
 from sketchmon.flows._conversation_keys cimport ANSWERED, KIND_PING, ROW_MASK, Record
 from sketchmon.flows._conversation_rows cimport LAST_SECOND, SECOND_NS, Conversation, count_rows, weight_of
 from sketchmon.flows._conversation_table cimport (
-    CELLS, CLUE_CELLS, KINDS, PROBES, SIGN_BITS, SILENT_PROBES, Index, Table, find, home_of, is_in_sample, sign_of
+    CELLS, CLUE_CELLS, KINDS, PROBES, SIGN_BITS, Index, Table, find, home_of, is_in_sample, sign_of
 )
 from sketchmon.flows._following cimport follow_packets
 from sketchmon.flows._layout cimport flow_keys
@@ -81,9 +81,6 @@ cdef class ConversationTable:
     def memory_bytes(self):
         return sizeof(Table) + sum([buffer.nbytes for buffer in self.buffers])
 
-    def set_sees_both(self, bint sees_both):
-        self.table.probe_kinds = PROBES | SILENT_PROBES * sees_both
-
     def follow(self, PacketRows batch not None, Py_ssize_t start, Py_ssize_t end, int64_t second):
         """Takes in some rows, as packets of one second. Returns `end`, or else the row that found the table full."""
         if not 0 <= start <= end <= batch.count:
@@ -109,8 +106,8 @@ cdef class ConversationTable:
         cdef Py_ssize_t last = self.table.judged + count - 1
         return last < self.table.size and self.table.index.rows[last].opened_ns < until_ns
 
-    def judge(self, int64_t until_ns):
-        """Notes which of the further rows that were opened before a time are unanswered. Returns their first and end.
+    cdef Py_ssize_t judge(self, int64_t until_ns) noexcept nogil:
+        """Notes which of the further rows that were opened before a time are unanswered. Returns the first of them.
 
         In a sample of the packets hardly any answer is seen, so such a row never counts as unanswered.
         """
@@ -123,7 +120,7 @@ cdef class ConversationTable:
             row.counted = (row.state & ANSWERED == 0) & (row.sampling_rate <= 1)
             row += 1
         self.table.judged = row - self.table.index.rows
-        return first, self.table.judged
+        return first
 
     def take_counts(self, Py_ssize_t most):
         """Returns the next changes to the count of unanswered conversations, or None if there are no more.

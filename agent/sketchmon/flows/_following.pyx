@@ -15,7 +15,7 @@ from sketchmon.flows._conversation_table cimport (
     CELLS, CLUE_CELLS, KINDS, Index, Packets, Table, find, home_of, is_in_sample, sign_of
 )
 from sketchmon.flows._layout cimport FIN, ICMP, ICMPV6, PSH, TCP, UDP, FlowKey, endpoint_hash, is_ipv4
-from streamsketch.core._cache cimport has_bit
+from streamsketch.core._cache cimport has_bit, set_bit
 from streamsketch.core._hashing cimport prefetch
 
 cdef enum:
@@ -24,6 +24,11 @@ cdef enum:
     SLOTS_AHEAD = 24
     ROWS_AHEAD = 12
     SYN_PRESSURE = 5  # a SYN weighs more, since a flood of them has a lower threshold
+
+
+ctypedef fused Variant:  # of a loop: uint8_t for a batch with fragments or records, and uint16_t for one without
+    uint8_t
+    uint16_t
 
 
 cdef struct Chosen:  # a packet that may belong to a conversation in the sample
@@ -55,20 +60,23 @@ cdef uint8_t after_packet(uint8_t first, uint8_t kind, bint is_reply) noexcept:
 
 # Looking these up spares branches, which a mix of traffic would often mispredict.
 cdef uint8_t AFTER_PACKET[KINDS][16][2]
-cdef uint8_t KIND_BY_FLAGS[64]  # of a TCP packet, and from 32 on of a UDP packet
+cdef uint8_t KIND_BY_FLAGS[3 * 32]  # the lowest five flags, of another protocol, of TCP, and of UDP
+cdef uint8_t FLAGS_AT[256]  # where each protocol begins there
 
 
 cdef void fill_tables() noexcept:
     cdef FlowKey flow
-    cdef int first, kind, flags
+    cdef int first, kind, protocol, flags
     for first in range(KINDS):
         for kind in range(KINDS):
             AFTER_PACKET[first][kind][0] = after_packet(first, kind, False)
             AFTER_PACKET[first][kind][1] = after_packet(first, kind, True)
     memset(&flow, 0, sizeof(FlowKey))
-    for flags in range(64):
-        flow.has_ports, flow.protocol, flow.tcp_flags = True, TCP if flags < 32 else UDP, flags & 31
-        KIND_BY_FLAGS[flags] = kind_of(&flow, WHOLE)
+    FLAGS_AT[TCP], FLAGS_AT[UDP] = 32, 64
+    for protocol in (0, TCP, UDP):
+        for flags in range(32):
+            flow.has_ports, flow.protocol, flow.tcp_flags = True, protocol, flags
+            KIND_BY_FLAGS[FLAGS_AT[protocol] + flags] = kind_of(&flow, WHOLE)
 
 
 fill_tables()
@@ -78,17 +86,18 @@ cdef Py_ssize_t follow_packets(Table* table, const Packets* batch, Py_ssize_t st
                                int64_t last_ns) noexcept nogil:
     """Takes in some rows, as none later than `last_ns`. Returns `end`, or else the row that found the table full."""
     cdef Chosen chosen[CHUNK + SLOTS_AHEAD]
-    cdef Py_ssize_t found, taken
+    cdef Py_ssize_t count, found, taken
     cdef Moment moment
     cdef Packets chunk
     describe_moment(table, last_ns, &moment)
     while start < end:
         chunk = from_row(batch, start)
-        found = choose(table, &chunk, min(<Py_ssize_t>CHUNK, end - start), chosen)
-        found = classify(table, &chunk, chosen, found)
+        count = min(<Py_ssize_t>CHUNK, end - start)
         if chunk.fragments or chunk.records:
+            found = choose(table, &chunk, count, chosen, <uint8_t>0)
             taken = take_all(table, &chunk, chosen, found, &moment, <uint8_t>0)
         else:
+            found = choose(table, &chunk, count, chosen, <uint16_t>0)
             taken = take_all(table, &chunk, chosen, found, &moment, <uint16_t>0)
         if taken < found:
             return start + chosen[taken].number
@@ -119,76 +128,66 @@ cdef inline void describe_moment(Table* table, int64_t last_ns, Moment* moment) 
         masks[(moment.clock_second - silence) & 3] = 0
 
 
-cdef Py_ssize_t choose(const Table* table, const Packets* chunk, Py_ssize_t count, Chosen* chosen) noexcept nogil:
-    """Lists the packets whose hash is in the sample of any kind that they could belong to. Returns how many."""
+cdef Py_ssize_t choose(Table* table, const Packets* chunk, Py_ssize_t count, Chosen* chosen,
+                       Variant variant) noexcept nogil:
+    """Lists the packets that may begin a conversation in the sample, or belong to one. Returns how many."""
     cdef uint64_t salts[3]
-    cdef uint64_t limits[2]
-    cdef uint64_t source, destination, key_hash
+    cdef uint64_t limits[KINDS]
+    cdef uint64_t key_hash, sign, piece = 0
+    cdef uint64_t* signs = table.signs if table.is_sampling else NULL
+    cdef Index index = table.index
     cdef const FlowKey* flows = chunk.flows
     cdef const FlowKey* flow
     cdef Chosen* last = chosen
     cdef Py_ssize_t i
+    cdef uint8_t kind
     salts[0], salts[1], salts[2] = table.salts[0], table.salts[1], table.salts[2]
-    limits[False] = 0xFFFFFFFFFFFFFFFFULL >> table.levels[KIND_UDP]
-    limits[True] = 0xFFFFFFFFFFFFFFFFULL >> min(table.levels[KIND_SYN], table.levels[KIND_ACK])
+    for i in range(KINDS):
+        limits[i] = 0xFFFFFFFFFFFFFFFFULL >> table.levels[i]
     for i in range(count):
         flow, last.number = flows + i, <uint16_t>i
         prefetch(flow + FLOWS_AHEAD)
-        if flow.has_ports:
-            source = endpoint_hash(flow.src_ip, flow.src_port, salts)
-            destination = endpoint_hash(flow.dst_ip, flow.dst_port, salts)
-            key_hash = source + destination + flow.protocol * salts[2]  # as in hash_of
-            last.hash, last.side = key_hash, source > destination
-            last += key_hash <= limits[flow.protocol == TCP]
+        if Variant is uint8_t:
+            piece = chunk.fragments[i] if chunk.fragments else 0
+        kind = KIND_BY_FLAGS[FLAGS_AT[flow.protocol] + flow.tcp_flags % 32]
+        if piece or not flow.has_ports or kind == KIND_OTHER:
+            key_hash = describe_unusual(flow, piece, table.salts, last)
+            kind = last.kind
         else:
-            hash_without_ports(flow, chunk.fragments[i] if chunk.fragments else 0, table.salts, last)
+            key_hash = hash_with_side(flow, salts, last)
+            last.kind = kind
+        if signs:
+            sign = sign_of(&index, key_hash)
+            if key_hash <= limits[kind]:  # the sign is set at once, for the conversation's next packets in this chunk
+                set_bit(signs, sign)
+            last += has_bit(signs, sign)
+        else:
             last += 1
     return last - chosen
 
 
-cdef void hash_without_ports(const FlowKey* flow, uint64_t piece, const uint64_t* salts, Chosen* out) noexcept nogil:
-    cdef FlowKey tied
-    flow = with_ports(flow, piece, &tied)
+cdef inline uint64_t hash_with_side(const FlowKey* flow, const uint64_t* salts, Chosen* out) noexcept nogil:
+    """The hash is that of `hash_of`."""
     cdef uint64_t source = endpoint_hash(flow.src_ip, flow.src_port, salts)
     cdef uint64_t destination = endpoint_hash(flow.dst_ip, flow.dst_port, salts)
-    out.hash, out.side = source + destination + flow.protocol * salts[2], source > destination
-    # An error is no answer to a ping, and a stray fragment none to anything.
-    if fragment_of(piece) == ORPHAN:
-        out.hash += salts[0]
-    elif (flow.protocol == ICMP or flow.protocol == ICMPV6) and is_icmp_error(flow):
-        out.hash += salts[1]
+    cdef uint64_t key_hash = source + destination + flow.protocol * salts[2]
+    out.hash, out.side = key_hash, source > destination
+    return key_hash
 
 
-cdef Py_ssize_t classify(Table* table, const Packets* chunk, Chosen* chosen, Py_ssize_t count) noexcept nogil:
-    """Fills in the kinds, and keeps the packets that may begin a conversation in the sample or belong to one."""
-    cdef Index index = table.index
-    cdef const FlowKey* flows = chunk.flows
-    cdef const uint64_t* fragments = chunk.fragments
-    cdef uint64_t* signs = table.signs
-    cdef const FlowKey* flow
+cdef uint64_t describe_unusual(const FlowKey* flow, uint64_t piece, const uint64_t* salts, Chosen* out) noexcept nogil:
+    """Fills in a fragment, or a packet that is not TCP or UDP. Returns its hash."""
     cdef FlowKey tied
-    cdef Py_ssize_t i, kept = 0
-    cdef uint64_t piece, sign
-    for i in range(count):
-        flow, piece = flows + chosen[i].number, fragments[chosen[i].number] if fragments else 0
-        if (piece == 0) & (flow.has_ports != 0) & ((flow.protocol == TCP) | (flow.protocol == UDP)):
-            chosen[i].kind = KIND_BY_FLAGS[flow.tcp_flags & 31 | (flow.protocol != TCP) << 5]
-        else:
-            chosen[i].kind = kind_of(with_ports(flow, piece, &tied), fragment_of(piece))
-    if not table.is_sampling:
-        return count
-    for i in range(count):
-        sign = sign_of(&index, chosen[i].hash)
-        if is_in_sample(chosen[i].hash, table.levels[chosen[i].kind]):  # at once, for its next packets among these
-            signs[sign >> 6] |= 1ULL << (sign & 63)
-        chosen[kept] = chosen[i]
-        kept += has_bit(signs, sign)
-    return kept
-
-
-ctypedef fused Variant:  # of a loop: with fragments or records, and without
-    uint8_t
-    uint16_t
+    cdef bint has_ports = flow.has_ports
+    flow = with_ports(flow, piece, &tied)
+    hash_with_side(flow, salts, out)
+    out.kind = kind_of(flow, fragment_of(piece))
+    # An error is no answer to a ping, and a stray fragment none to anything.
+    if not has_ports and fragment_of(piece) == ORPHAN:
+        out.hash += salts[0]
+    elif not has_ports and (flow.protocol == ICMP or flow.protocol == ICMPV6) and is_icmp_error(flow):
+        out.hash += salts[1]
+    return out.hash
 
 
 cdef Py_ssize_t take_all(Table* table, const Packets* chunk, Chosen* chosen, Py_ssize_t count, const Moment* moment,

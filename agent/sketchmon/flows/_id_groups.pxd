@@ -1,7 +1,8 @@
 """Numbers the distinct ids among some rows in the order of their first appearance, for compiled loops."""
 
 from libc.stdint cimport uint32_t, uint64_t
-from libc.stdlib cimport calloc, free, malloc
+from libc.stdlib cimport free, malloc
+from libc.string cimport memset
 
 from streamsketch.core._hashing cimport leading_zeros, scramble
 
@@ -15,17 +16,23 @@ cdef struct IdGroups:
 
 
 cdef inline bint open_groups(IdGroups* groups, Py_ssize_t most, uint64_t secret) noexcept nogil:
-    """Makes room for `most` ids, or returns False for want of memory. Either way, `close_groups` must follow."""
+    """Makes room for `most` ids, until `close_groups`. Returns False for want of memory."""
     groups.last_slot = 0xFFFFFFFFFFFFFFFFULL >> leading_zeros(2 * most + 63)
-    groups.ids = <uint64_t*>malloc((most + 1) * sizeof(uint64_t))
-    groups.slots = <uint32_t*>calloc(groups.last_slot + 1, sizeof(uint32_t))
-    groups.count, groups.secret = 0, secret
-    return groups.ids != NULL and groups.slots != NULL
+    groups.ids = <uint64_t*>malloc(most * sizeof(uint64_t) + (groups.last_slot + 1) * sizeof(uint32_t))
+    if groups.ids == NULL:
+        return False
+    groups.slots, groups.secret = <uint32_t*>(groups.ids + most), secret
+    empty_groups(groups)
+    return True
+
+
+cdef inline void empty_groups(IdGroups* groups) noexcept nogil:
+    memset(groups.slots, 0, (groups.last_slot + 1) * sizeof(uint32_t))
+    groups.count = 0
 
 
 cdef inline void close_groups(IdGroups* groups) noexcept nogil:
     free(groups.ids)
-    free(groups.slots)
 
 
 cdef inline uint32_t* slot_of(const IdGroups* groups, uint64_t wanted) noexcept nogil:

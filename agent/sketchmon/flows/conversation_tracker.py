@@ -6,7 +6,6 @@ answer, and a TCP handshake is answered only once the client has gone on with it
 """
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -45,8 +44,8 @@ class ConversationTracker:
         self.capacity = capacity
         memory = np.empty(capacity * CONVERSATION.itemsize + _CACHE_LINE, np.uint8)
         start = -memory.__array_interface__["data"][0] % _CACHE_LINE
-        self._rows = memory[start : start - _CACHE_LINE].view(CONVERSATION)
-        self.table = ConversationTable(self._rows.view(np.uint8), slots_for(capacity), seed)
+        self.rows = memory[start : start - _CACHE_LINE].view(CONVERSATION)
+        self.table = ConversationTable(self.rows.view(np.uint8), slots_for(capacity), seed)
         self.sweep_ns = MEMORY_NS  # from when `sweep` is due
         self._levels = np.zeros(len(_CLASSES), np.uint8)
 
@@ -58,16 +57,8 @@ class ConversationTracker:
         while (start := self.table.follow(packets, start, end, second)) < end:
             yield
 
-    def judge(self, until_ns: int) -> NDArray[Any]:
-        """Returns the CONVERSATION rows that began before a time, and that it has not returned before.
-
-        They are the table's own, which further packets change. Those that are `counted` will be among `count_changes`.
-        """
-        first, end = self.table.judge(until_ns)
-        return self._rows[first:end]
-
     def count_changes(self) -> Iterator[CountChanges]:
-        """Yields, once each, the conversations that `judge` found unanswered, and then those answered since."""
+        """Yields, once each, the conversations that were judged to be unanswered, and then those answered since."""
         while columns := self.table.take_counts(_MOST_CHANGES):
             yield CountChanges(*columns)
 
@@ -79,14 +70,14 @@ class ConversationTracker:
         open_rows, calm_rows = self.table.active((second + 1 - RECENT_SECONDS) * SECOND_NS)
         parts = self._thinned(*open_rows, MAX_RECENT_UNANSWERED), self._thinned(*calm_rows, MAX_RECENT_ANSWERED)
         numbers, factors = (np.concatenate(columns) for columns in zip(*parts, strict=True))
-        sample = Conversations.of_rows(self._rows, numbers, second)
+        sample = Conversations.of_rows(self.rows, numbers, second)
         np.multiply(sample.weights, factors, out=sample.weights)
         return sample
 
     def sweep(self, now_ns: int) -> None:
         """Makes room: forgets silent conversations, and adjusts the sampling to the load.
 
-        Call `judge` and `count_changes` first, or what they would have returned may be lost.
+        Judge what is due and call `count_changes` first, or those conversations may never be counted.
         """
         since_ns, room = now_ns - MEMORY_NS + 1, self.capacity * 2 // 3
         if any(self._levels) or self.table.has_seen_more(room, since_ns):
@@ -114,7 +105,7 @@ class ConversationTracker:
     ) -> tuple[NDArray[np.intp], NDArray[np.float64]]:
         if len(numbers) <= 2 * most:
             return numbers, np.ones(len(numbers))
-        stays, factors = thinned(self._rows["hash"][numbers], packets, most)
+        stays, factors = thinned(self.rows["hash"][numbers], packets, most)
         return numbers[stays], factors
 
 

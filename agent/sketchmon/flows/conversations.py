@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from enum import IntEnum
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +14,8 @@ from sketchmon.flows._conversation_columns import columns_of
 from sketchmon.flows.addresses import AddressColumn
 
 RECENT_SECONDS = 3
+
+Directions = Literal["both", "one", "unknown"]  # which of them a sensor sees
 
 # A row is two cache lines, and the packets after a conversation's first touch only the first line.
 CONVERSATION = np.dtype(

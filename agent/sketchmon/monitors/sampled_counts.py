@@ -1,16 +1,19 @@
 """Signed counts for each address, from a sample of connections or conversations."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import NDArray
 
 from sketchmon.flows.dimensions import DST_IP, SRC_IP
 from sketchmon.flows.updates import FlowUpdates
-from sketchmon.monitors.monitor import EXACT_KEYS
+from sketchmon.monitors.monitor import EXACT_KEYS, Json
 from sketchmon.monitors.sizing import heavy_sketch
 from sketchmon.monitors.sketch_store import SketchStore
-from streamsketch import KeyFigure, Weights
+from sketchmon.monitors.top import shared_keys
+from streamsketch import KeyFigure, MisraGries, Weights
 from streamsketch.core.intervals import SELECTED_DEVIATIONS, population_bounds
-from streamsketch.frequency.misra_gries import HeavyKeys
+from streamsketch.frequency.heavy_keys import HeavyKeys, RankedKeys
 from streamsketch.frequency.weight_table import WeightTable
 
 SIDES = {dimension.name: dimension for dimension in (DST_IP, SRC_IP)}
@@ -34,13 +37,14 @@ class SampledCounts:
 
     def add_addresses(self, addresses: NDArray[np.uint64], counts: NDArray[np.int64]) -> None:
         """As `add`, for at least one row. Each begins as a flow key does, with its source and its destination."""
-        least, most = int(counts.min()), int(counts.max())
-        if least == most:
-            self._strides.update(np.array([abs(most)]), np.array([len(counts)]))
+        added = Weights(counts)
+        if added.total == len(counts) and not (added.any_negative or added.any_zero):  # each stands for itself
+            self._strides.update(counts[:1], np.array([added.total]))
         else:
             self._strides.update(*np.unique(abs(counts), return_counts=True))
-        added = np.maximum(counts, 0)
-        weights = Weights(added), Weights(added - counts)
+        if added.any_negative:
+            added = Weights(np.maximum(counts, 0))
+        weights = added, Weights(added.values - counts)
         for name, sketch in self._sketches.items():
             sketch.update(SIDES[name].keys(addresses), weights)
 
@@ -64,22 +68,42 @@ class SampledCounts:
 
     def listed(self, dimension: str, count: int, *, is_net: bool) -> tuple[list[KeyFigure], int]:
         """`top`, and the most that any other key can have."""
-        sketch = self._sketches[dimension]
+        if ranked := self._ranked(dimension, count, is_net):
+            return ranked.figures(SIDES[dimension].key_type), ranked.left_out
+        return [], 0
+
+    def report(self, count: int, *, is_net: bool) -> tuple[Json, Json]:
+        """What `listed` gives for each dimension, with the figures as the rows of a report."""
+        lists: Json = {}
+        unlisted: Json = {}
+        for name, dimension in SIDES.items():
+            ranked = self._ranked(name, count, is_net)
+            lists[name], unlisted[name] = (dimension.rows(*ranked[:4]), ranked.left_out) if ranked else ([], 0)
+        return lists, unlisted
+
+    def _ranked(self, dimension: str, count: int, is_net: bool) -> RankedKeys | None:
         if not len(self._strides.keys):
-            return [], 0
-        added, stride = sketch.heavy_keys(0), max(int(self._strides.keys[-1]), 1)
-        if is_net:
-            added = HeavyKeys(added.keys, added.lower - sketch.heavy_keys(1).bounds(added.keys)[1], *added[2:])
+            return None
+        sketch, stride = self._sketches[dimension], int(self._strides.keys[-1])
+        added = shared_keys(sketch, 0)
+        if is_net and (not isinstance(sketch, MisraGries) or sketch.totals[1]):
+            added = HeavyKeys(added.keys, added.lower - shared_keys(sketch, 1).bounds(added.keys)[1], *added[2:])
         # What was taken back widens the bounds too, and the estimate would take that for weight which was missed.
         values = added.lower if is_net else added.estimates()
-        if stride == 1:
-            return added.top(count, values), added.left_out(count, values)
-        values = np.where(values >= _LEAST_SAMPLED * stride, values, 0)
-        left_out = scaled(KeyFigure("", 0, 0, added.left_out(count, values)), stride)
-        return [scaled(figure, stride) for figure in added.top(count, values)], int(left_out.upper)
+        if stride <= 1:
+            return added.ranked(count, values)
+        ranked = added.ranked(count, np.where(values >= _LEAST_SAMPLED * stride, values, 0))
+        lower, _ = _population_bounds(ranked.lower, stride)
+        _, (*upper, left_out) = _population_bounds([*ranked.upper, ranked.left_out], stride)
+        return RankedKeys(ranked.words, ranked.values, lower, upper, left_out)
+
+
+def _population_bounds(sums: Sequence[float], stride: int) -> tuple[list[int], list[int]]:
+    lower, upper = population_bounds(np.array(sums) / stride, 1 / stride, SELECTED_DEVIATIONS)
+    return list(map(int, lower)), list(map(int, upper))
 
 
 def scaled(figure: KeyFigure, stride: int) -> KeyFigure:
     """Widen the bounds of a sum over connections, of which as few as one in `stride` was followed."""
-    lower, upper = population_bounds(np.array([figure.lower, figure.upper]) / stride, 1 / stride, SELECTED_DEVIATIONS)
-    return figure._replace(lower=int(lower[0]), upper=int(upper[1]))
+    lower, upper = _population_bounds([figure.lower, figure.upper], stride)
+    return figure._replace(lower=lower[0], upper=upper[1])

@@ -7,11 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from sketchmon.config.monitors import UnansweredSettings
-from sketchmon.flows.conversations import CountChanges
-from sketchmon.flows.directions import Directions
+from sketchmon.flows.conversations import CountChanges, Directions
 from sketchmon.monitors._scan_counts import stored_rows
 from sketchmon.monitors.flood_counts import FLOOD_KEY_BYTES, FloodCount, FloodKey
-from sketchmon.monitors.monitor import EXACT_KEYS, Json, Monitor, ReportScope, figures_json, watched
+from sketchmon.monitors.monitor import EXACT_KEYS, Json, Monitor, ReportScope, watched
 from sketchmon.monitors.monitor_set import MonitorSet
 from sketchmon.monitors.readings import Reading, Watched, keyed_readings
 from sketchmon.monitors.report_fields import ReportField, gauge
@@ -98,9 +97,7 @@ class UnansweredMonitor(Monitor):
         Failures are counted by their lower bound, since the sketch has no room for a variance.
         """
         if self._scans is not None:
-            words, failed, answered = stored_rows(
-                counts.keys, _whole(counts.least_failed), _whole(counts.answered), sensor
-            )
+            words, failed, answered = stored_rows(*counts, sensor)
             self._scans.update(KeyBatch(words, SCAN_KEY_TYPE), (failed, answered))
 
     def flood_counts(self) -> list[FloodCount]:
@@ -130,10 +127,7 @@ class UnansweredMonitor(Monitor):
         return self._counts.top(dimension, count, is_net=True) if self._counts else []
 
     def report(self, scope: ReportScope) -> Json:
-        lists, unlisted = {}, {}
-        for name in self.dimensions:
-            figures, unlisted[name] = self._counts.listed(name, scope.top, is_net=True) if self._counts else ([], 0)
-            lists[name] = figures_json(SIDES[name].named(figures))
+        lists, unlisted = self._counts.report(scope.top, is_net=True) if self._counts else ({}, {})
         return {NAME: lists, "directions": self.directions(), "unlisted": {NAME: unlisted}}
 
     def directions(self) -> dict[str, int]:
@@ -148,4 +142,4 @@ class UnansweredMonitor(Monitor):
 
 
 def _whole(weights: ArrayLike) -> NDArray[np.int64]:
-    return np.minimum(np.maximum(np.rint(weights), 0), 2**48).astype(np.int64)
+    return np.rint(weights).clip(0, 2**48).astype(np.int64)

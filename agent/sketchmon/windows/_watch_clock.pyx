@@ -1,4 +1,4 @@
-"""The clock of a ConversationWatch. It ends the seconds in which nothing is to be done, and stops at the others.
+"""The clock of a ConversationWatch. It ends the ordinary seconds by itself, and stops at the others.
 
 Two cheap signals from the table decide when the costly work is done. "Pressure" is the unanswered packets that one
 network gets in a second, with each SYN counted five times; when it is high, the conversations may be searched for a
@@ -9,9 +9,11 @@ cimport cython
 from libc.stdint cimport int64_t
 from libc.string cimport memset
 
-from sketchmon.flows._conversation_rows cimport LAST_SECOND, RECENT_SECONDS, SECOND_NS
-from sketchmon.flows._conversation_table cimport CLUE_CELLS
+from sketchmon.flows._conversation_rows cimport LAST_SECOND, RECENT_SECONDS, SECOND_NS, Conversation
+from sketchmon.flows._conversation_table cimport CLUE_CELLS, PROBES, SILENT_PROBES
 from sketchmon.flows._conversations cimport ConversationTable, PacketRows
+from sketchmon.flows._directions cimport BOTH, UNKNOWN, DirectionVote
+from sketchmon.monitors._scan_counts cimport ProbeCounter
 
 from sketchmon.flows import conversation_tracker
 from sketchmon.monitors import suspects
@@ -23,11 +25,18 @@ cdef enum:
     LONG_WAIT = 30
     STEP = 6  # seconds; a clock that moves by more has jumped
     LEAST_BELIEVED = 3  # packets in a row, for such a jump
+    MOST_UNTOLD = 64  # seconds
 
 STEP_SECONDS = STEP
 
 cdef int64_t PATIENCE_NS = conversation_tracker.PATIENCE_NS, PAUSE_SECONDS = suspects.PAUSE_SECONDS
 cdef float GROWTH = suspects.GROWTH, LEAST_CLUES = suspects.LEAST_CLUES
+
+
+cdef struct Untold:  # a second that has ended, and the rows of its probes in the ProbeCounter's log
+    int64_t second
+    Py_ssize_t first
+    Py_ssize_t end
 
 
 @cython.final
@@ -80,6 +89,10 @@ cdef class WatchClock:
     """
 
     cdef ConversationTable table
+    cdef DirectionVote vote
+    cdef ProbeCounter probes
+    cdef Untold untold[MOST_UNTOLD]
+    cdef Py_ssize_t untold_count
     cdef bint is_running
     cdef int64_t open_second
     cdef double pressures[RECENT_SECONDS]  # the latest first
@@ -87,7 +100,7 @@ cdef class WatchClock:
     cdef int64_t probed_ns
     # What `expect` was told.
     cdef double least_pressure
-    cdef bint is_unsure, wants_all, awaits_records
+    cdef bint is_sampled, wants_all, awaits_records
     # The next second to end, and once it `is_weighed`, what is to be done then.
     cdef int64_t ending
     cdef bint is_weighed, is_due, wants_search
@@ -95,8 +108,8 @@ cdef class WatchClock:
     cdef float usual_clues[CLUE_CELLS]  # for RECENT_SECONDS
     cdef int64_t looked, searched, search_until
 
-    def __cinit__(self, ConversationTable table not None):
-        self.table = table
+    def __cinit__(self, ConversationTable table not None, DirectionVote vote not None, ProbeCounter probes not None):
+        self.table, self.vote, self.probes = table, vote, probes
         self.judged_ns = self.probed_ns = self.looked = self.searched = self.search_until = -1
 
     @property
@@ -113,19 +126,21 @@ cdef class WatchClock:
         self.is_running = False
         memset(self.pressures, 0, sizeof(self.pressures))
 
-    def expect(self, double least_pressure, bint is_unsure, bint wants_all, bint awaits_records):
+    def expect(self, double least_pressure, bint is_sampled, bint wants_all, bint awaits_records):
         """Says what matters in the coming seconds.
 
-        From `least_pressure` on there may be a flood. While the watch `is_unsure` which directions it sees, it judges
-        sooner. With `wants_all` the clock stops at each second, and with `awaits_records` even in a long silence.
+        From `least_pressure` on there may be a flood. Until it is known which directions are seen, conversations are
+        judged sooner, unless the traffic `is_sampled` and cannot tell. With `wants_all` the clock stops at each second,
+        and with `awaits_records` even in a long silence.
         """
-        self.least_pressure, self.is_unsure = least_pressure, is_unsure
+        self.least_pressure, self.is_sampled = least_pressure, is_sampled
         self.wants_all, self.awaits_records = wants_all or awaits_records, awaits_records
 
     def follow_quietly(self, RunsOfSeconds runs not None, int64_t sweep_second):
         """Follows packets and ends seconds, until it gets to anything else: `next_step` then tells of that.
 
         That is a second to stop at, a step back in time, a full table, or the second in which to sweep it.
+        `take_probes` must follow.
         """
         cdef bint moves
         cdef int64_t second
@@ -152,8 +167,22 @@ cdef class WatchClock:
         return first, runs.row, second
 
     def stops_before(self, int64_t second):
-        """Ends the seconds before this one, unless it gets to one for which `end_second` must be called."""
+        """Ends the seconds before this one, unless it gets to one for which `end_second` must be called.
+
+        `take_probes` must follow.
+        """
         return self.must_stop_before(min(second, LAST_SECOND + 1))
+
+    def take_probes(self):
+        """Returns each second that the clock has ended by itself and that has new probes, with their ScanCounts."""
+        cdef Untold each
+        told = [(each.second, self.probes.logged(each.first, each.end)) for each in self.untold[:self.untold_count]]
+        self.untold_count = 0
+        return told
+
+    def judge(self, int64_t until_ns):
+        """Judges the conversations that began before a time, and lets them vote. Returns their first and end row."""
+        return self.judge_rows(until_ns), self.table.table.judged
 
     def end_second(self, bint is_last=False):
         """Ends the next second. Returns it, the time up to which to judge or else None, and whether to search."""
@@ -166,16 +195,38 @@ cdef class WatchClock:
         """Has the next seconds searched too, until this one's conversations have had their time to be answered."""
         self.search_until = second + RECENT_SECONDS - 1
 
-    cdef bint must_stop_before(self, int64_t second) noexcept nogil:
+    cdef int must_stop_before(self, int64_t second) except -1 nogil:
         while self.ending < second:
             if not self.is_weighed:
                 if self.ending > self.open_second + RECENT_SECONDS and not self.awaits_records:
                     break  # after so many silent seconds, nothing is left to tell
                 self.weigh(False)
-            if self.is_due or self.wants_search or self.wants_all:
+            if self.wants_search or self.wants_all:
                 return True
+            if self.is_due:
+                if self.untold_count == MOST_UNTOLD or not self.probes.has_room():
+                    return True
+                self.count_probes(self.judge_rows(self.until_ns))
             self.ending, self.is_weighed = self.ending + 1, False
         return False
+
+    cdef Py_ssize_t judge_rows(self, int64_t until_ns) except -1 nogil:
+        cdef Py_ssize_t first = self.table.judge(until_ns), count = self.table.table.judged - first
+        self.judged_ns = until_ns
+        if count:
+            self.vote.add_rows(self.table.table.index.rows + first, count)
+            self.table.table.probe_kinds = PROBES | SILENT_PROBES * (self.vote.decide() == BOTH)
+        return first
+
+    cdef int count_probes(self, Py_ssize_t first) except -1 nogil:
+        """Counts those among the judged rows from this one on, for the second that is ending."""
+        cdef const Conversation* rows = self.table.table.index.rows + first
+        cdef Py_ssize_t logged = self.probes.log.size
+        self.probes.add_rows(rows, self.table.table.judged - first, NULL, 0, self.vote.decide() == BOTH)
+        if logged < self.probes.log.size:
+            self.untold[self.untold_count] = Untold(self.ending, logged, self.probes.log.size)
+            self.untold_count += 1
+        return 0
 
     cdef void weigh(self, bint is_last) noexcept nogil:
         """Reads the table's signals at the end of a second. After the last, no answer is waited for."""
@@ -185,12 +236,13 @@ cdef class WatchClock:
         cdef bint is_pressed = max(self.pressures[0], self.pressures[1], self.pressures[2]) >= self.least_pressure
         if self.table.take_probing(PROBING):
             self.probed_ns = end_ns
-        cdef bint is_wanted = self.is_unsure or self.probed_ns > self.judged_ns
+        cdef bint is_unsure = self.vote.decide() == UNKNOWN and not self.is_sampled
+        cdef bint is_wanted = is_unsure or self.probed_ns > self.judged_ns
         self.until_ns = end_ns if is_last else end_ns - PATIENCE_NS
         # Conversations are judged in batches, since the scan rules are checked after each.
         self.is_due = (
             is_last
-            or (self.is_unsure and is_pressed)
+            or (is_unsure and is_pressed)
             or self.until_ns - <int64_t>SECOND_NS * (SHORT_WAIT if is_wanted else LONG_WAIT) >= self.judged_ns
             or (is_wanted and self.until_ns > self.table.table.clock_ns)  # no later second may come to judge them in
             or self.table.has_waiting(LARGEST_BATCH, self.until_ns)

@@ -1,7 +1,8 @@
 """Feeds packets to the conversation tracker, and at the end of each second tells the rules of floods and probes.
 
-Most seconds need no work, and pass in one compiled call: _watch_clock.pyx says which. Flow records go to a RecordWatch,
-and what that finds is told in the same summaries.
+The compiled clock in _watch_clock.pyx follows a batch across its seconds, and counts their probes. It comes back here
+to have the table swept, or searched for floods. Flow records go to a RecordWatch, and what that finds is told in the
+same summaries.
 """
 
 from collections.abc import Callable, Iterator
@@ -14,15 +15,16 @@ from numpy.typing import NDArray
 from sketchmon.config import Config
 from sketchmon.config.window import SECOND_NS
 from sketchmon.flows._conversations import PacketRows
+from sketchmon.flows._directions import DirectionVote
 from sketchmon.flows.conversation_tracker import PATIENCE_NS, ConversationTracker, packet_rows
-from sketchmon.flows.conversations import ANSWERED, RECENT_SECONDS, REPLIED, Kind, taken
-from sketchmon.flows.directions import Directions, DirectionVote
+from sketchmon.flows.conversations import ANSWERED, RECENT_SECONDS, REPLIED, Directions, Kind, taken
 from sketchmon.flows.networks import Prefix
 from sketchmon.flows.records import RecordKind
 from sketchmon.flows.updates import FlowUpdates
+from sketchmon.monitors._scan_counts import ProbeCounter
 from sketchmon.monitors.flood_counts import RIPE, flood_counts
 from sketchmon.monitors.flood_signs import SensorView
-from sketchmon.monitors.scan_counts import ProbeCounter, ScanCounts
+from sketchmon.monitors.scan_counts import ScanCounts
 from sketchmon.monitors.suspects import Suspect, SuspectFinder, pressure_of
 from sketchmon.monitors.unanswered_conversations import UnansweredMonitor, sensor_tag
 from sketchmon.windows._watch_clock import STEP_SECONDS, RunsOfSeconds, WatchClock
@@ -31,7 +33,6 @@ from sketchmon.windows.record_watch import RecordWatch
 LEAST_KEPT = 40  # unanswered packets a second, or a fifth as many SYNs, that a window keeps for a collector
 _FLOODING = 500  # from this pressure on, a victim's conversations are not taken for probes
 _FLOOD_REMEMBERED = 8  # seconds, by when all of its conversations have been counted
-_MOST_UNSTORED = 16  # batches of probes that wait for the window's sketch, whose every update has a cost of its own
 
 
 @dataclass
@@ -78,12 +79,11 @@ class ConversationWatch:
         self._vote, self._probes = DirectionVote(), ProbeCounter(config.seed)
         self._every_second = self._is_lead_in = False
         self._scans: list[ScanCounts] = []  # for the next summary
-        self._unstored: list[ScanCounts] = []  # for the window's monitor
         self._restart()
 
     def _restart(self) -> None:
         self._tracker = ConversationTracker(self.capacity, self.config.seed)
-        self._clock, self._finder = WatchClock(self._tracker.table), SuspectFinder()
+        self._clock, self._finder = WatchClock(self._tracker.table, self._vote, self._probes), SuspectFinder()
         self._records: RecordWatch | None = None  # from the first flow record on
         self._is_sampled = False  # the latest packets all were, so they cannot show which directions are seen
         self._flooded: dict[Prefix, int] = {}  # with the last second of each
@@ -92,16 +92,7 @@ class ConversationWatch:
     @property
     def memory_bytes(self) -> int:
         """The size of its tables for packets. Flow records take more, from the first one on."""
-        return self._tracker.table.memory_bytes + ProbeCounter.MEMORY_BYTES
-
-    @property
-    def directions(self) -> Directions:
-        """Whether the packets show both directions of their conversations. Flow records have a vote of their own."""
-        return self._directions_by(self._vote)
-
-    def _directions_by(self, vote: DirectionVote) -> Directions:
-        setting = self.config.capture.directions
-        return vote.verdict if setting == "auto" else setting
+        return self._tracker.table.memory_bytes + self._probes.memory_bytes
 
     def feed(self, updates: FlowUpdates) -> Iterator[ConversationSummary]:
         """Follows a batch, and yields the summaries of the seconds that end within it."""
@@ -112,6 +103,7 @@ class ConversationWatch:
                 self._is_sampled = sampling_rate > 1
                 self._tell_clock()
                 self._clock.follow_quietly(runs, self._tracker.sweep_ns // SECOND_NS)
+                yield from self._passed_seconds()
             begin, end, next_second = self._clock.next_step(runs)
             if begin < end and (second := self._clock.second) is not None:
                 self._follow(updates, runs.packets, begin, end, second)
@@ -129,14 +121,15 @@ class ConversationWatch:
 
     def end_window(self, end_ns: int) -> None:
         """Gives the closing window's monitor the conversations that have had their time to be answered."""
+        self._vote.follow_setting(self.config.capture.directions)
         if not self._is_lead_in:
             self._count(min(end_ns, self._now_ns) - PATIENCE_NS)
         self._store_counts()
         self._store_scans()
         if monitor := self._monitor():
-            monitor.add_directions(self.directions)
+            monitor.add_directions(self._vote.verdict)
             if self._records:
-                monitor.add_directions(self._directions_by(self._records.vote))
+                monitor.add_directions(self._directions_of(self._records))
 
     def finish(self) -> Iterator[ConversationSummary]:
         """Ends the input. No answer will come any more, so the last conversations are judged as they are."""
@@ -184,9 +177,14 @@ class ConversationWatch:
         return min(LEAST_KEPT, self.least_pressure)
 
     def _tell_clock(self) -> None:
-        is_unsure = not self._is_sampled and self.directions == "unknown"
+        self._vote.follow_setting(self.config.capture.directions)
         wants_all = self._every_second or bool(self._scans or self._flooded)
-        self._clock.expect(self._least_searched, is_unsure, wants_all, bool(self._records and self._records.is_busy))
+        awaits_records = self._records is not None and self._records.is_busy
+        self._clock.expect(self._least_searched, self._is_sampled, wants_all, awaits_records)
+
+    def _passed_seconds(self) -> list[ConversationSummary]:
+        """The summaries of the seconds that the clock has ended by itself."""
+        return [ConversationSummary(second, [], [counts]) for second, counts in self._clock.take_probes()]
 
     def _follow(self, updates: FlowUpdates, packets: PacketRows, begin: int, end: int, second: int) -> None:
         lowest_rate = self.config.capture.sampling_rate
@@ -219,11 +217,14 @@ class ConversationWatch:
             self._sweep_records(self._records)
 
     def _end_seconds_before(self, second: int) -> Iterator[ConversationSummary]:
-        self._tell_clock()
-        while self._clock.stops_before(second):
+        while True:
+            self._tell_clock()
+            has_stopped = self._clock.stops_before(second)
+            yield from self._passed_seconds()
+            if not has_stopped:
+                return
             if self._is_worth_telling(summary := self._end_second()):
                 yield summary
-            self._tell_clock()
 
     def _is_worth_telling(self, summary: ConversationSummary) -> bool:
         return bool(summary.suspects or summary.scans or self._every_second)
@@ -237,7 +238,7 @@ class ConversationWatch:
         if wants_search:
             self._search(summary)
         if judged is not None:
-            self._count_probes(self._without_cut_off(judged) if is_last else judged, self.directions)
+            self._count_probes(self._without_cut_off(judged) if is_last else judged, self._vote.verdict)
         if self._records and self._records.is_busy:
             self._judge_records(self._records, summary, is_last)
         summary.scans, self._scans = self._scans, []
@@ -245,7 +246,7 @@ class ConversationWatch:
 
     def _search(self, summary: ConversationSummary) -> None:
         new_ns = summary.end_ns - RECENT_SECONDS * SECOND_NS
-        view = SensorView(self.directions == "both", self._started_ns, new_ns, summary.start_ns)
+        view = SensorView(self._vote.verdict == "both", self._started_ns, new_ns, summary.start_ns)
         self._keep_floods(self._finder.find(self._tracker.recent(summary.second), self._least_searched, view), summary)
 
     def _without_cut_off(self, judged: NDArray[Any]) -> NDArray[Any]:
@@ -255,9 +256,14 @@ class ConversationWatch:
         judged["counted"][is_cut_off] = False
         return taken(judged, np.flatnonzero(~is_cut_off))
 
+    def _directions_of(self, records: RecordWatch) -> Directions:
+        """Flow records have a vote of their own."""
+        records.vote.follow_setting(self.config.capture.directions)
+        return records.vote.verdict
+
     def _judge_records(self, records: RecordWatch, summary: ConversationSummary, is_last: bool) -> None:
         judged = records.judge(summary.second, is_last=is_last)
-        directions = self._directions_by(records.vote)
+        directions = self._directions_of(records)
         self._keep_floods(records.search(self._least_searched, directions == "both", is_last=is_last), summary)
         if judged is not None:
             self._count_probes(judged, directions)
@@ -278,24 +284,19 @@ class ConversationWatch:
         return None if self._is_lead_in else self._monitor()
 
     def _judge(self, until_ns: int) -> NDArray[Any] | None:
-        """The rows of the conversations that began before a time and were not judged yet. None if there are none."""
-        self._clock.judged_ns = until_ns
-        if not len(judged := self._tracker.judge(until_ns)):
-            return None
-        self._vote.add(judged)
-        self._tracker.table.set_sees_both(self.directions == "both")
-        return judged
+        """The table's rows that began before a time and were not judged yet. None if there are none."""
+        first, end = self._clock.judge(until_ns)
+        return self._tracker.rows[first:end] if first < end else None
 
     def _count_probes(self, judged: NDArray[Any], directions: Directions) -> None:
-        if counts := self._probes.count(judged, self._flooded, directions == "both"):
+        if self._probes.is_full:
+            self._store_scans()
+        if counts := self._probes.count(judged.view(np.uint8), self._flooded, directions == "both"):
             self._scans.append(counts)
-            self._unstored.append(counts)
-            if len(self._unstored) >= _MOST_UNSTORED:
-                self._store_scans()
 
     def _count(self, until_ns: int) -> None:
         if (judged := self._judge(until_ns)) is not None:
-            self._count_probes(judged, self.directions)
+            self._count_probes(judged, self._vote.verdict)
 
     def _store_counts(self) -> None:
         """Gives the window what has been judged, and answered late. It waits in the tables until they are swept."""
@@ -305,9 +306,8 @@ class ConversationWatch:
                     monitor.add(changes)
 
     def _store_scans(self) -> None:
-        batches, self._unstored = self._unstored, []
-        if batches and (monitor := self._open_monitor()):
-            monitor.add_scans(ScanCounts.join(batches), sensor_tag(self.config.sensor))
+        if (counts := self._probes.take_log()) and (monitor := self._open_monitor()):
+            monitor.add_scans(counts, sensor_tag(self.config.sensor))
 
     def _sweep_records(self, records: RecordWatch) -> None:
         self._store_counts()

@@ -16,10 +16,10 @@ from numpy.typing import NDArray
 
 from sketchmon.config.window import SECOND_NS
 from sketchmon.decode.columns import FLOW_KEY
+from sketchmon.flows._directions import DirectionVote
 from sketchmon.flows.addresses import AddressColumn, sums_by
 from sketchmon.flows.conversation_tracker import MAX_RECENT_ANSWERED, MAX_RECENT_UNANSWERED, thinned
 from sketchmon.flows.conversations import ANSWERED, FRAGMENTED, RECENT_SECONDS, REFUSED, Conversations, Kind, taken
-from sketchmon.flows.directions import DirectionVote
 from sketchmon.flows.networks import Prefix
 from sketchmon.flows.record_tracker import RecordTracker, conversations_of
 from sketchmon.monitors.flood_signs import SensorView, looks_like_an_answer
@@ -68,7 +68,7 @@ class RecordWatch:
         judged = tracker.judge(self._ripe_ns)
         rows = tracker.rows[first : tracker.judged]
         self._pressure += float(_pressures(rows, _is_open(rows, sees_both=True)).sum())
-        self.vote.add(judged)
+        self.vote.add(judged.view(np.uint8))
         return judged
 
     def _view(self, second: int, sees_both: bool) -> SensorView:
