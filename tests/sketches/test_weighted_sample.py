@@ -37,14 +37,18 @@ def sampled(keys, sizes, seed, pieces=1, size=128):
     return samples[0]
 
 
-def filled(keys, sizes, seed, size=128):
+def filled(keys, sizes, seed, size=128, is_grouped=False):
     distinct, numbers = np.unique(keys, return_inverse=True)
     sample = WeightedSample(size, columns=2, seed=seed)
-    sample.update_distinct(distinct, (np.bincount(numbers, sizes), np.bincount(numbers)))
+    groups = np.arange(len(distinct), dtype=np.uint32) // 2 if is_grouped else None
+    sample.update_distinct(distinct, (np.bincount(numbers, sizes), np.bincount(numbers)), groups=groups)
     return sample
 
 
-@pytest.mark.parametrize(("make", "trials"), [(sampled, 200), (partial(sampled, pieces=8), 100), (filled, 200)])
+@pytest.mark.parametrize(
+    ("make", "trials"),
+    [(sampled, 200), (partial(sampled, pieces=8), 100), (filled, 200), (partial(filled, is_grouped=True), 200)],
+)
 def test_sums_have_no_bias_and_their_bounds_hold(make, trials):
     keys, sizes = stream(0)
     subsets = [
@@ -223,3 +227,35 @@ def test_bounds_and_stored_variances_follow_their_formulas(threshold):
     above = np.minimum(np.ceil(missed + np.sqrt(9 * variances[0] + missed**2)), 2.0**62).astype(np.int64)
     wanted = values, np.maximum(values - below, values > 0), values + np.minimum(above, total - values)
     assert np.allclose(bounded(weights[0], variances[0], total, threshold, 3), wanted, rtol=1e-15, atol=0)
+
+
+def test_the_draw_keeps_the_sum_of_each_given_group_close():
+    groups = np.random.default_rng(0).permutation(10_000).astype(np.uint32) // 500
+    groups[groups == 19] = 2**32 - 1
+    sample = WeightedSample(200)
+    with pytest.raises(SketchError, match="groups must be an array of 10000"):
+        sample.update_distinct(np.arange(10_000), groups=groups[1:])
+    sample.update_distinct(np.arange(10_000), groups=groups)
+    _, counts = np.unique(groups[sample.rows().keys.words[:, 0]], return_counts=True)
+    assert (len(counts), len(sample), sample.totals) == (20, 200, (10_000,))
+    assert set(counts) <= {9, 10, 11}
+
+
+@pytest.mark.parametrize(("count", "size"), [(0, 8), (1, 8), (3000, 4000), (3000, 500)])
+@pytest.mark.parametrize("width", [1, 3, 4])
+def test_the_heaviest_sums_are_those_of_grouping_and_sorting(count, size, width):
+    rng, sample = np.random.default_rng(count), WeightedSample(size, columns=2)
+    sample.update(np.arange(count), (rng.zipf(1.5, count) % 10**6, rng.integers(0, 2, count)))
+    sample.compact()
+    rows = sample.rows()
+    words = rng.integers(0, 5, (len(sample), width), np.uint64) * 255
+    marks = rng.integers(0, 4, len(sample), np.uint8)
+    groups = rows._replace(keys=KeyBatch(words, KeyType("bytes"))).chosen(marks > 0).by_key()
+    for most in (0, 3, 10**30):
+        for column, (keys, figures, unlisted) in enumerate(rows.heaviest(most, words, marks)):
+            values, lower, upper = groups.figures(column)
+            order = sorted(np.flatnonzero(values), key=lambda row: (-values[row], groups.keys.words[row].tobytes()))
+            shown = np.array(order[:most], np.intp)
+            assert np.array_equal(keys, groups.keys.words[shown])
+            assert figures == (values[shown].tolist(), lower[shown].tolist(), upper[shown].tolist())
+            assert unlisted == np.delete(upper, shown).max(initial=groups.most_missed(column))

@@ -58,7 +58,7 @@ class FlowRows:
     @cached_property
     def words(self) -> NDArray[np.uint64]:
         """Each flow's key as a row of 64-bit words."""
-        return self.sample.keys.words.reshape(len(self), FLOW_WORDS)
+        return self.sample.keys.words.reshape(-1, FLOW_WORDS)
 
     @cached_property
     def keys(self) -> NDArray[np.void]:

@@ -1,6 +1,7 @@
 """Who talked to whom, on which service? Keeps a weighted sample of the flows, for any question afterwards."""
 
 from collections.abc import Callable, Iterable, Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,16 +18,18 @@ from sketchmon.flows.site import Direction, Site
 from sketchmon.flows.text import json_rows, key_figures
 from sketchmon.flows.updates import FlowUpdates
 from sketchmon.monitors.flow_rows import FlowLabel, FlowRows
-from sketchmon.monitors.listed_groups import ListedGroups, listed_groups
 from sketchmon.monitors.monitor import Json, Monitor, ReportScope
 from sketchmon.monitors.monitor_set import MonitorSet
 from sketchmon.monitors.report_fields import WEIGHTS, ReportField, Weight, weight_gauges
 from sketchmon.monitors.sketch_store import SketchStore
 from sketchmon.summing.whole_window import WholeWindow
-from streamsketch import KeyBatch, KeyFigure, SampledRows, WeightedSample
+from streamsketch import KeyBatch, KeyFigure, WeightedSample
 from streamsketch.core.keys import KeyType
+from streamsketch.sampling.row_table import ListedSums
 
 _KEY_TYPE = KeyType("bytes", 8 * FLOW_WORDS)
+_UNKNOWN_POINT = (Point(),)
+_service_text = lru_cache(maxsize=1024)(service_text)  # one window after another lists the same
 
 
 class _List(NamedTuple):
@@ -38,7 +41,7 @@ class _List(NamedTuple):
 
 _LISTS = {
     "conversations": _List(lambda flows: host_pairs(flows.keys), HOST_PAIR.texts),
-    "services": _List(lambda flows: flows.services[:, None], lambda keys: [*map(service_text, keys[:, 0].tolist())]),
+    "services": _List(lambda flows: flows.services[:, None], lambda keys: [*map(_service_text, keys[:, 0].tolist())]),
 }
 
 
@@ -66,14 +69,14 @@ class FlowMonitor(Monitor):
             if len(self.sample) and (self.sample.key_type, self.sample.key_words) != (_KEY_TYPE, FLOW_WORDS):
                 raise SnapshotError("the sketch flows/sample does not fit the settings: its keys are of another kind")
         self._site: Site | None = None  # while the window is open
-        self._start_ns = 0
+        self._occasion = ""  # with which the labels begin until then
         self._rows: tuple[object, FlowRows] | None = None  # kept, with their services, while the sample is the same
         self._compacted: object = None  # the sample's `_state` when it was last compacted
-        self._points: dict[str, Point] = {}  # by the labels that rows have until then
         self._labelled: tuple[Sequence[Point], tuple[str, ...]] = (), ()  # the latest points, which only grow
 
     def begin(self, site: Site, start_ns: int) -> None:
-        self._site, self._start_ns = site, start_ns
+        # Labels steer the draws. With the sensor and the time in them, no two windows keep or miss the same flows.
+        self._site, self._occasion = site, f"{site.sensor} {start_ns} "
 
     def update(self, updates: FlowUpdates) -> None:
         if self.sample is not None:
@@ -86,17 +89,23 @@ class FlowMonitor(Monitor):
             return
         flows = whole.flows
         keys, weights = KeyBatch(flows.words, _KEY_TYPE), (flows.byte_weights, flows.packet_weights)
-        labels, numbers = self._labels_of(flows)
         rows = _rows_to_keep(sample, len(flows), lambda: len(whole.sums(FLOW).keys))
-        sample.update_distinct(keys, weights, labels=labels, label_numbers=numbers, rows=rows)
+        if self._site and len(flows) <= rows:  # there is no draw, so the rows can have their final labels at once
+            final, numbers = _final_labels(self._site, flows.keys, *_points_of(flows))
+            sample.update_distinct(keys, weights, labels=final, label_numbers=numbers, rows=rows)
+            self._site = None
+        else:
+            (labels, numbers), five_tuples = self._labels_of(flows), whole.groups(FLOW).numbers
+            sample.update_distinct(keys, weights, labels=labels, label_numbers=numbers, rows=rows, groups=five_tuples)
         self._compacted = _state(sample)
 
     def settle(self) -> None:
-        if self.sample is not None and self._site and len(self.sample):
+        if self._site and self.sample is not None and len(self.sample):
             self.compact()  # first, since only the rows that stay need their labels
-            self.sample.relabel(*self._final_labels(self._site, self.rows()))
-        self._rows = None
-        self._site, self._points, self._labelled = None, {}, ((), ())
+            flows = self.rows()
+            points = [self._point_of(label) for label in flows.sample.labels]
+            self.sample.relabel(*_final_labels(self._site, flows.keys, points, flows.sample.label_numbers))
+        self._site, self._rows, self._labelled = None, None, ((), ())
 
     def compact(self) -> None:
         """Cuts the sample to its size, unless nothing has been added since it was."""
@@ -124,22 +133,21 @@ class FlowMonitor(Monitor):
         """
         if weight not in WEIGHTS:
             raise ValueError(f'the weight is "bytes" or "packets", not {weight!r}')
-        listed = _listed(_grouped(name, self.rows()), weight, count)
-        return key_figures(_LISTS[name].texts_of(listed.keys), *listed.figures)
+        keys, figures, _ = _heaviest(_LISTS[name], self.rows(), count)[WEIGHTS.index(weight)]
+        return key_figures(_LISTS[name].texts_of(keys), *figures)
 
     def report(self, scope: ReportScope) -> Json:
         if self.sample is None:
             return {"flows": {}}
-        flows = self.rows()
-        lists: Json = {name: {} for name in _LISTS}
-        unlisted: Json = {name: {} for name in _LISTS}
-        for name in _LISTS:
-            groups = _grouped(name, flows)
-            for weight in WEIGHTS:
-                keys, figures, unlisted[name][weight] = _listed(groups, weight, scope.top)
-                lists[name][weight] = json_rows(_LISTS[name].texts_of(keys), *figures)
+        flows, seconds = self.rows(), scope.seconds
+        lists: Json = {}
+        unlisted: Json = {}
+        for name, kind in _LISTS.items():
+            lists[name], unlisted[name] = {}, {}
+            for weight, (keys, figures, most) in zip(WEIGHTS, _heaviest(kind, flows, scope.top), strict=True):
+                lists[name][weight], unlisted[name][weight] = json_rows(kind.texts_of(keys), *figures), most
             for row in lists[name]["bytes"]:
-                row["bits_per_second"] = 8 * row["value"] / scope.seconds
+                row["bits_per_second"] = 8 * row["value"] / seconds
         return {"flows": lists, "unlisted": {"flows": unlisted}}
 
     def answers(self) -> Iterable[str]:
@@ -147,44 +155,42 @@ class FlowMonitor(Monitor):
 
     def _labels_of(self, updates: FlowUpdates) -> tuple[tuple[str, ...], NDArray[np.uint32] | None]:
         """The labels that rows have while the window is open, one for each point, and the number of each update's."""
-        points, numbers = (updates.points.table, updates.points.numbers) if updates.points else ([Point()], None)
-        # Labels steer the draws. With the sensor and the time in them, no two windows keep or miss the same flows.
-        occasion = f"{self._site.sensor if self._site else ''} {self._start_ns}"
+        points, numbers = _points_of(updates)
         labels = self._labelled[1] if self._labelled[0] is points else ()
         if new_points := points[len(labels) :]:
-            new_labels = [f"{occasion} {point.exporter} {point.interface}" for point in new_points]
-            self._points.update(zip(new_labels, new_points, strict=True))
-            labels = (*labels, *new_labels)
+            labels = (*labels, *[f"{self._occasion}{point.exporter} {point.interface}" for point in new_points])
         self._labelled = points, labels
         return labels, numbers
 
-    def _final_labels(self, site: Site, flows: FlowRows) -> tuple[list[str], NDArray[np.uint32] | None]:
-        """Returns the distinct FlowLabels as text, and the number of each row's label.
+    def _point_of(self, label: str) -> Point:
+        exporter, _, interface = label.removeprefix(self._occasion).partition(" ")  # an exporter is an address
+        return Point(interface, exporter)
 
-        Directions and networks are worked out here, for the few rows that stay, and not for each packet.
-        """
-        points, networks = [self._points[label] for label in flows.sample.labels], ["", *site.networks.names]
-        if not (site.ours or site.networks):
-            labels = [FlowLabel(site.sensor, point.exporter, point.interface).text() for point in points]
-            return labels, flows.sample.label_numbers
-        ends = (np.ascontiguousarray(flows.keys[end]) for end in ("src_ip", "dst_ip"))
-        is_ip = flows.keys["ip_version"] != 0
-        columns: list[Any] = [flows.sample.label_numbers, site.directions(flows.keys)]
-        columns += [site.networks.numbers(addresses) * is_ip for addresses in ends]
-        shape = len(points), len(Direction), len(networks), len(networks)
-        kinds, numbers = _distinct(np.ravel_multi_index(tuple(columns), shape))
-        labels = [
-            FlowLabel(
-                site.sensor,
-                points[point].exporter,
-                points[point].interface,
-                Direction(direction),
-                networks[source],
-                networks[destination],
-            ).text()
-            for point, direction, source, destination in zip(*np.unravel_index(kinds, shape), strict=True)
-        ]
-        return labels, numbers
+
+def _points_of(updates: FlowUpdates) -> tuple[Sequence[Point], NDArray[np.uint32] | None]:
+    return (updates.points.table, updates.points.numbers) if updates.points else (_UNKNOWN_POINT, None)
+
+
+def _final_labels(
+    site: Site, keys: NDArray[np.void], points: Sequence[Point], point_numbers: NDArray[np.uint32] | None
+) -> tuple[list[str], NDArray[np.uint32] | None]:
+    """Returns the distinct FlowLabels of some flows as text, and the number of each flow's label.
+
+    Directions and networks are worked out here, for the few rows that stay, and not for each packet.
+    """
+    if (point_numbers is None or len(points) == 1) and not (site.ours or site.networks):
+        return [FlowLabel(site.sensor, points[0].exporter, points[0].interface).text()], None
+    networks, is_ip = ["", *site.networks.names], keys["ip_version"] != 0
+    columns: list[Any] = [0 if point_numbers is None else point_numbers, site.directions(keys)]
+    columns += [site.networks.numbers(keys[end]) * is_ip for end in ("src_ip", "dst_ip")]
+    shape = len(points), len(Direction), len(networks), len(networks)
+    kinds, numbers = _distinct(np.ravel_multi_index(tuple(columns), shape))
+    labels = []
+    for place, direction, source, destination in np.transpose(np.unravel_index(kinds, shape)).tolist():
+        interface, exporter = points[place]
+        ends = networks[source], networks[destination]
+        labels.append(FlowLabel(site.sensor, exporter, interface, Direction(direction), *ends).text())
+    return labels, numbers
 
 
 def _state(sample: WeightedSample) -> object:
@@ -207,13 +213,6 @@ def _distinct(numbers: NDArray[np.intp]) -> tuple[NDArray[np.intp], NDArray[np.u
     return np.flatnonzero(occurs), (occurs.cumsum(dtype=np.uint32) - 1).take(numbers)
 
 
-def _grouped(name: str, flows: FlowRows) -> SampledRows:
-    """The sample's IP flows, summed by the key of one of the lists."""
-    words, versions = _LISTS[name].keys_of(flows), flows.keys["ip_version"]
-    rows = flows.sample._replace(keys=KeyBatch(words, KeyType("bytes", 8 * words.shape[1])))
-    return (rows if np.count_nonzero(versions) == len(versions) else rows.chosen(versions != 0)).by_key()
-
-
-def _listed(groups: SampledRows, weight: Weight, count: int) -> ListedGroups:
-    column = WEIGHTS.index(weight)
-    return listed_groups(groups.keys.words, groups.figures(column), count, groups.most_missed(column))
+def _heaviest(kind: _List, flows: FlowRows, count: int) -> list[ListedSums]:
+    """The heaviest keys of one of the lists, for each of the WEIGHTS. Only IP flows count."""
+    return flows.sample.heaviest(count, kind.keys_of(flows), flows.keys["ip_version"])

@@ -1,4 +1,4 @@
-# What the loops that fill a WeightedSample and those that thin it share.
+# What the compiled loops of WeightedSample share.
 
 from libc.stdint cimport int64_t, uint64_t
 
@@ -16,6 +16,14 @@ cdef extern from * nogil:
 
 cdef inline double uniform(uint64_t salt, uint64_t index) noexcept nogil:
     return <int64_t>(rehash(salt, index) >> 11) * UNIT
+
+
+cdef inline bint same_words(const uint64_t* first, const uint64_t* second, Py_ssize_t width) noexcept nogil:
+    cdef uint64_t differences = 0
+    cdef Py_ssize_t word
+    for word in range(width):
+        differences |= first[word] ^ second[word]
+    return differences == 0
 
 
 cdef inline Py_ssize_t read_columns(weights, Py_ssize_t count, const int64_t** columns) except -1:

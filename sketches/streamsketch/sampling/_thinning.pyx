@@ -1,7 +1,4 @@
-"""The loops that thin a WeightedSample: each row's chance, the order of the draw, the draw, and what then stays.
-
-None of them depends on the order in which the rows came.
-"""
+"""The loops that thin a WeightedSample: each row's chance, the order of the draw, the draw, and what then stays."""
 
 from libc.stdint cimport INT64_MAX, int64_t, uint8_t, uint32_t, uint64_t
 from libc.string cimport memcpy
@@ -89,7 +86,7 @@ def chances_to_stay(weights, Py_ssize_t wanted):
 
 cdef inline uint64_t rank_rows(
     const char* keys, Py_ssize_t key_step, Py_ssize_t count, Py_ssize_t width,
-    const uint32_t* labels, const uint64_t* label_salts, uint64_t seed, uint64_t* ranks,
+    const uint32_t* labels, bint label_step, const uint64_t* label_salts, uint64_t seed, uint64_t* ranks,
 ) noexcept nogil:
     """A rank is 40 bits of the hash of a key's beginning, then 24 of the row's. Returns the sum of the rows' hashes."""
     cdef uint64_t salts[WORDS + 2]
@@ -99,7 +96,7 @@ cdef inline uint64_t rank_rows(
     cdef const uint64_t* key
     for row in range(count):
         key = <const uint64_t*>(keys + row * key_step)
-        whole = scramble(start + fold_words(key, width, salts)) + label_salts[labels[row]]
+        whole = scramble(start + fold_words(key, width, salts)) + label_salts[labels[row * label_step]]
         ranks[row] = scramble(first_start + fold_words(key, first_words, salts)) << 24 | whole >> 40
         all_hashes += whole
     return all_hashes
@@ -157,22 +154,46 @@ def draw_order(const uint64_t[:, :] keys, const uint32_t[::1] labels, const uint
     cdef Py_ssize_t row, count = keys.shape[0], width = keys.shape[1]
     cdef uint32_t last_label = 0
     cdef uint64_t salt
-    if not 0 < labels.shape[0] == count < 1LL << 32:
+    if not 0 < count < 1LL << 32 or labels.shape[0] not in (1, count):
         raise ValueError("the keys and the labels do not match")
     if not 1 <= width <= WORDS or (width > 1 and keys.strides[1] != 8):
         raise ValueError("the words of a key must be adjacent, and not too many")
-    for row in range(count):
+    for row in range(labels.shape[0]):
         last_label = max(last_label, labels[row])
     if last_label >= label_salts.shape[0]:
         raise ValueError("a label has no salt")
     cdef uint64_t[::1] ranks = np.empty(count, np.uint64)
     cdef const char* first = <const char*>&keys[0, 0]
+    cdef Py_ssize_t step = keys.strides[0]
+    cdef bint each_has_label = labels.shape[0] > 1
     with nogil:
         if width == 6:
-            salt = rank_rows(first, keys.strides[0], count, 6, &labels[0], &label_salts[0], seed, &ranks[0])
+            salt = rank_rows(first, step, count, 6, &labels[0], each_has_label, &label_salts[0], seed, &ranks[0])
         else:
-            salt = rank_rows(first, keys.strides[0], count, width, &labels[0], &label_salts[0], seed, &ranks[0])
+            salt = rank_rows(first, step, count, width, &labels[0], each_has_label, &label_salts[0], seed, &ranks[0])
     return rows_by_rank(ranks), salt
+
+
+def group_order(const uint32_t[::1] groups):
+    """The rows by the numbers of their groups, and otherwise as they came. Numbers beyond the rows' count are one."""
+    cdef Py_ssize_t row, count = groups.shape[0]
+    cdef uint32_t size, group, start = 0
+    if count >> 32:
+        raise ValueError("there are too many rows")
+    result = np.empty(count, np.uint64)
+    cdef uint64_t[::1] ordered = result
+    cdef uint32_t[::1] ends = np.zeros(count + 1, np.uint32)
+    with nogil:
+        for row in range(count):
+            ends[min(groups[row], <uint32_t>count)] += 1
+        for row in range(count + 1):
+            size, ends[row] = ends[row], start
+            start += size
+        for row in range(count):
+            group = min(groups[row], <uint32_t>count)
+            ordered[ends[group]] = row
+            ends[group] += 1
+    return result
 
 
 def draw(const double[::1] chances, const uint64_t[::1] order, uint64_t salt):
@@ -222,7 +243,7 @@ def keep(
     cdef double scale, coin
     if size > kept_keys.shape[0] or width != kept_keys.shape[1] or column_count != kept_weights.shape[0]:
         raise ValueError("the rows do not fit the table")
-    if not labels.shape[0] == chances.shape[0] == count or coins.shape[0] != size:
+    if labels.shape[0] not in (1, count) or chances.shape[0] != count or coins.shape[0] != size:
         raise ValueError("the labels, chances or coins do not fit the keys")
     if has_variances and (variances.shape[0], variances.shape[1]) != (column_count, count):
         raise ValueError("the variances do not fit the weights")
@@ -239,7 +260,7 @@ def keep(
             row = chosen[place]
             for word in range(width):
                 kept_keys[place, word] = keys[row, word]
-            kept_labels[place] = labels[row]
+            kept_labels[place] = labels[row if labels.shape[0] > 1 else 0]
             scale, coin = 1 / chances[row], <int64_t>(coins[place] >> 11) * UNIT
             for column in range(column_count):
                 # What is added is rounded, and not the whole, so that a row which was certain keeps its exact weight.

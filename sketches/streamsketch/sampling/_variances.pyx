@@ -5,16 +5,10 @@ from libc.stdint cimport int64_t, uint8_t
 
 import numpy as np
 
+from streamsketch.sampling._bounds cimport Margins, lower_bound, margins_of, upper_bound
+
 cdef enum:
     STEPS = 255
-
-cdef double LARGEST = 2.0 ** 62
-
-
-cdef inline int64_t rounded_up(double value) noexcept nogil:
-    """Of a number that is not negative, and to no more than LARGEST."""
-    value = value if value < LARGEST else LARGEST
-    return <int64_t>value + (<int64_t>value < value)
 
 
 def spreads_of(const int64_t[:, :] weights, const double[:, :] variances):
@@ -53,24 +47,16 @@ def variances_of(const int64_t[:, :] weights, const uint8_t[:, :] spreads):
 
 
 def bounded(const int64_t[:] weights, const double[:] variances, int64_t total, double threshold, double deviations):
-    """Three rows: the estimate, the lower bound and the upper bound of each weight. None is above `total`.
-
-    Weight that the sample missed has a variance too, of at most the threshold for each unit of it. So the upper bound
-    lies the distance d above the estimate at which d² = z² (variance + threshold × d). That is about eight thresholds
-    for a key that is absent, and nothing for a sample that has dropped no row.
-    """
+    """Three rows: the estimate, the lower bound and the upper bound of each weight. None is above `total`."""
     cdef Py_ssize_t row, count = weights.shape[0]
-    cdef double squared = deviations * deviations, missed = squared * threshold / 2
-    cdef int64_t value, below, above
+    cdef Margins margins = margins_of(total, threshold, deviations)
+    cdef int64_t value
     if variances.shape[0] != count:
         raise ValueError("the variances do not fit the weights")
     result = np.empty((3, count), np.int64)
     cdef int64_t[:, ::1] figures = result
     for row in range(count):
-        value, below, above = min(weights[row], total), 0, 0
-        if missed or variances[row]:
-            below = rounded_up(deviations * sqrt(variances[row]))
-            above = rounded_up(missed + sqrt(squared * variances[row] + missed * missed))
-        figures[0, row], figures[1, row] = value, max(value - below, <int64_t>(value > 0))
-        figures[2, row] = value + min(above, total - value)
+        figures[0, row] = value = min(weights[row], total)
+        figures[1, row] = lower_bound(&margins, value, variances[row])
+        figures[2, row] = upper_bound(&margins, value, variances[row])
     return result

@@ -4,20 +4,12 @@ from libc.stdint cimport INT64_MAX, int64_t, uint8_t, uint32_t, uint64_t
 from libc.string cimport memcpy
 
 from streamsketch.core._hashing cimport fold_words, make_salts, multiply_fold, prefetch
-from streamsketch.sampling._draws cimport COLUMNS, GOLDEN, WORDS, read_columns, uniform
+from streamsketch.sampling._draws cimport COLUMNS, GOLDEN, WORDS, read_columns, same_words, uniform
 
 cdef enum:
     BLOCK = 256  # rows
 
 MAX_COLUMNS = COLUMNS
-
-
-cdef inline bint same_words(const uint64_t* first, const uint64_t* second, Py_ssize_t width) noexcept nogil:
-    cdef uint64_t differences = 0
-    cdef Py_ssize_t word
-    for word in range(width):
-        differences |= first[word] ^ second[word]
-    return differences == 0
 
 
 cdef struct Table:

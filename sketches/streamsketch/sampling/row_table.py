@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,10 +10,14 @@ from numpy.typing import NDArray
 from streamsketch.core.figure import Figure
 from streamsketch.core.intervals import DEVIATIONS, power_of_two_above
 from streamsketch.core.keys import KeyBatch, widened
+from streamsketch.sampling._heaviest_sums import heaviest_sums
 from streamsketch.sampling._variances import bounded
 from streamsketch.sampling._weighted_rows import admit, index_rows, insert, mark_rows
 
 _SMALL_INDEX = 1 << 15  # slots; up to here an index stays in the cache, and a sparser one is quicker
+
+# Some keys; their estimates, lower bounds and upper bounds; and the most that any other key can weigh.
+ListedSums: TypeAlias = tuple[NDArray[np.uint64], tuple[list[int], list[int], list[int]], int]
 
 
 class RowTable:
@@ -136,6 +140,18 @@ class SampledRows(NamedTuple):
         keys = KeyBatch(table.words[: table.size], self.keys.type)
         weights, variances = table.weights[:, : table.size], table.variances[:, : table.size]
         return SampledRows(keys, weights, variances, self.thresholds, self.totals)
+
+    def heaviest(
+        self, count: int, words: NDArray[np.uint64] | None = None, marks: NDArray[np.uint8] | None = None
+    ) -> list[ListedSums]:
+        """Adds up the rows by key, and lists the `count` heaviest keys of each column. Ties go by the keys' bytes.
+
+        A column's list is the keys' words, their estimates with their lower and upper bounds, and the most that any
+        other key can weigh. `words` gives each row another key, and a row whose mark is 0 does not count.
+        """
+        words = np.ascontiguousarray(self.keys.words if words is None else words)
+        most = min(count, len(words))
+        return heaviest_sums(words, marks, self.weights, self.variances, self.totals, self.thresholds, DEVIATIONS, most)
 
     def sum(self, column: int = 0) -> Figure:
         """Of all these rows, with its 99% interval. Without any row, it is what the sample may have missed."""

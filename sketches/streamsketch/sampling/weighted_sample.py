@@ -13,11 +13,11 @@ from streamsketch.core.columns import beside_keys, plain_update
 from streamsketch.core.errors import SketchError
 from streamsketch.core.figure import Figure, Key, KeyFigure
 from streamsketch.core.intervals import deviations_for
-from streamsketch.core.keys import KeyBatch, KeysLike, KeyType, byte_order, heaviest
+from streamsketch.core.keys import KeyBatch, KeysLike, KeyType, byte_order
 from streamsketch.core.parameters import fraction, hash_seed, whole
 from streamsketch.core.sketch import Sketch
 from streamsketch.core.weights import MAX_TOTAL, Weights, WeightsLike, checked_total
-from streamsketch.sampling._thinning import chances_to_stay, draw, draw_order, keep
+from streamsketch.sampling._thinning import chances_to_stay, draw, draw_order, group_order, keep
 from streamsketch.sampling._variances import spreads_of, variances_of
 from streamsketch.sampling._weighted_rows import MAX_COLUMNS
 from streamsketch.sampling.row_table import RowTable, SampledRows
@@ -131,27 +131,31 @@ class WeightedSample(Sketch):
         labels: Sequence[str] = ("",),
         label_numbers: NDArray[np.uint32] | None = None,
         rows: int | None = None,
+        groups: NDArray[np.uint32] | None = None,
     ) -> None:
         """`update` and then `compact(rows)`, for a batch in which no key comes twice with one label.
 
         An empty sample then searches for no key and draws only once, which is far quicker and no less accurate. That
         the keys differ is not checked; one that is given twice is two rows, whose weights still add up.
+
+        `groups` may number the keys from 0, with one number for those that are often summed together. The draw then
+        keeps each group's sum close, and need not sort the keys by their hashes to find the like ones.
         """
         most = min(self._most(rows), self.most_rows)
+        groups = beside_keys(groups, keys, "groups")
         if any(self.totals):
             self.update(keys, weights, labels=labels, label_numbers=label_numbers)
             self.compact(most)
             return
-        batch, checked, label_numbers = self._counted(keys, weights, labels, label_numbers)
+        batch, checked, label_numbers = self._counted(keys, weights, labels, label_numbers, groups)
         words, columns = batch.words, [column.values for column in checked]
         numbers = self._numbered(labels, label_numbers)
-        if len(numbers) != len(words):
-            numbers = np.full(len(words), numbers[0])
-        if all(column.any_zero for column in checked):
-            present = np.any(columns, axis=0)
-            words, numbers, columns = words[present], numbers[present], [column[present] for column in columns]
+        if checked[0].any_zero and not (present := np.any(columns, axis=0)).all():
+            words, columns = words[present], [column[present] for column in columns]
+            numbers = numbers if len(numbers) == 1 else numbers[present]
+            groups = None if groups is None else groups[present]
         if len(words) > most:
-            self._keep_some(most, words, numbers, columns, None)
+            self._keep_some(most, words, numbers, columns, None, groups=groups)
         else:
             self._table = RowTable(len(words), words.shape[1], self.columns)
             self._table.copy_in(words, numbers, columns, None)
@@ -182,7 +186,9 @@ class WeightedSample(Sketch):
     def subset_sum(self, has_property: Callable[[Key], object], column: int = 0) -> Figure:
         """The weight of the keys for which a function is true. It is called once for each row of the sample."""
         rows = self._column(column)
-        return rows.chosen(np.array([bool(has_property(key)) for key in self._decoded(rows)], bool)).sum()
+        return rows.chosen(
+            np.array([bool(has_property(key)) for key in self.key_type.decode(rows.keys.words)], bool)
+        ).sum()
 
     def estimate(self, key: Key, column: int = 0) -> Figure:
         """The weight of one key. One that is not in the sample gets the most that could have been missed."""
@@ -192,9 +198,8 @@ class WeightedSample(Sketch):
 
     def top(self, count: int = 10, column: int = 0) -> list[KeyFigure]:
         """The keys with the largest estimates, whatever their labels; ties go to the key whose bytes sort first."""
-        rows = self._column(column).by_key()
-        rows = rows.chosen(heaviest(rows.keys.words, rows.weights[0], count))
-        return list(map(KeyFigure, self._decoded(rows), *(each.tolist() for each in rows.figures())))
+        ((words, figures, _),) = self._column(column).heaviest(count)
+        return list(map(KeyFigure, self.key_type.decode(words), *figures))
 
     def relabel(self, labels: Sequence[str], label_numbers: NDArray[np.uint32] | None = None) -> None:
         """Give the rows other labels, in the order of `rows()`."""
@@ -226,7 +231,12 @@ class WeightedSample(Sketch):
         self._are_variances_rounded = True
 
     def _counted(
-        self, keys: KeysLike, weights: Any, labels: Sequence[str], label_numbers: NDArray[np.uint32] | None
+        self,
+        keys: KeysLike,
+        weights: Any,
+        labels: Sequence[str],
+        label_numbers: NDArray[np.uint32] | None,
+        groups: NDArray[np.uint32] | None = None,
     ) -> tuple[KeyBatch, list[Weights], NDArray[np.uint32] | None]:
         """Checks the arguments of an update, and adds its weights to the totals."""
         label_numbers = beside_keys(label_numbers, keys, "label numbers")
@@ -237,14 +247,15 @@ class WeightedSample(Sketch):
             raise SketchError(f"the weights must be a tuple of {self.columns} columns")
         checked = [self._insertions(column, len(batch)) for column in given]
         _check_labels(labels, label_numbers, len(batch))
+        if groups is not None and not (
+            isinstance(groups, np.ndarray) and groups.dtype == np.uint32 and groups.shape == (len(batch),)
+        ):
+            raise SketchError(f"groups must be an array of {len(batch)} numbers of the type uint32")
         self._count(batch.type, [column.total for column in checked])
         return batch, checked, label_numbers
 
     def _column(self, column: int) -> SampledRows:
         return self.rows().column(whole("column", column, 0, self.columns - 1))
-
-    def _decoded(self, rows: SampledRows) -> list[Key]:
-        return self.key_type.decode(rows.keys.words)
 
     def _count(self, key_type: KeyType, totals: Sequence[int]) -> None:
         """Raises, with nothing changed, if the keys are of another kind or a total would overflow."""
@@ -274,7 +285,10 @@ class WeightedSample(Sketch):
         if not (isinstance(labels, tuple) and labels is known_labels and known_among is self._labels):
             ours = np.full(len(labels), _UNNUMBERED, np.uint32)
             self._known_labels = labels if isinstance(labels, tuple) else (), self._labels, ours
-        new = np.flatnonzero((np.bincount(numbers, minlength=len(labels)) > 0) & (ours == _UNNUMBERED))
+        found = ours.take(numbers)
+        if found.max(initial=0) != _UNNUMBERED:
+            return found
+        new = np.flatnonzero(np.bincount(numbers[found == _UNNUMBERED]))
         ours[new] = [self._labels.setdefault(labels[place], len(self._labels)) for place in new.tolist()]
         return ours.take(numbers)
 
@@ -340,10 +354,17 @@ class WeightedSample(Sketch):
         weights: list[NDArray[np.int64]],
         variances: NDArray[np.float64] | None,
         room: int = 0,
+        groups: NDArray[np.uint32] | None = None,
     ) -> None:
-        """Draws `count` of these rows as our only ones. It goes by their hashes, so their order does not matter."""
+        """Draws `count` of these rows as our only ones. `labels` has a number for each row, or one for all.
+
+        Without `groups` it goes by the rows' hashes, so their order does not matter.
+        """
         chances, threshold, sums = chances_to_stay(weights, count)
-        order, salt = draw_order(words, labels, self._salts(), self.seed)
+        if groups is None:
+            order, salt = draw_order(words, labels, self._salts(), self.seed)
+        else:
+            order, salt = group_order(np.ascontiguousarray(groups)), sum(self._salts().tolist())
         salt = (salt + sum(sums)) % 2**64
         places = draw(chances, order, salt)
         coins = KeyBatch.of(places).hashes(salt)
@@ -418,7 +439,8 @@ def _check_labels(labels: Sequence[str], numbers: NDArray[np.uint32] | None, cou
     if isinstance(labels, str) or not labels:
         raise SketchError("labels must be a list of at least one text")
     if numbers is not None and (
-        len(numbers) != count or (count and not 0 <= numbers.min() <= numbers.max() < len(labels))
+        len(numbers) != count
+        or (count and (numbers.max() >= len(labels) or (numbers.dtype.kind != "u" and numbers.min() < 0)))
     ):
         raise SketchError(f"label_numbers must give each of the {count} keys a place among the {len(labels)} labels")
 
