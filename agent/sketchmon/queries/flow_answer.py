@@ -8,7 +8,6 @@ from sketchmon.errors import QueryError, SnapshotError
 from sketchmon.flows.networks import NetworkMap
 from sketchmon.flows.text import key_figures
 from sketchmon.monitors.flow_rows import FlowRows
-from sketchmon.monitors.listed_groups import listed_groups
 from sketchmon.monitors.monitor import Json, figures_json
 from sketchmon.monitors.monitor_set import MonitorSet
 from sketchmon.queries.exact_rows import exact_rows
@@ -22,7 +21,7 @@ from sketchmon.windows.sampling import allow_for_sampling
 from sketchmon.windows.times import time_text
 from sketchmon.windows.window import Window
 from streamsketch import Figure, KeyFigure
-from streamsketch.core.keys import distinct_rows
+from streamsketch.core.keys import distinct_rows, heaviest
 
 _NO_SAMPLE = (
     "made by release 0.1.0, or with monitors.flows off, or under model: turnstile"  # why a window may lack the sample
@@ -139,8 +138,10 @@ class FlowAnswer:
         values, lower, upper = (np.pad(each, (0, len(candidates))) for each in groups.figures())
         upper = np.where(values > 0, upper + self._unsampled, absent)
         narrowed, absent = self._listed.narrowed_rows(keys, Bounds(values, lower, upper), absent)
-        shown = listed_groups(keys, narrowed, self._question.top, absent)
-        return key_figures([self._sums.groupings.text(key) for key in shown.keys], *shown.figures), shown.unlisted
+        shown = heaviest(keys, narrowed[0], self._question.top)
+        texts = [self._sums.groupings.text(key) for key in keys[shown]]
+        rows = key_figures(texts, *(each[shown] for each in narrowed))
+        return rows, int(np.delete(narrowed[2], shown).max(initial=absent))
 
     def _widened(self, figure: Figure) -> Figure:
         """Allows for the sampling of a router, or of `capture.sampling_rate`."""
