@@ -213,3 +213,15 @@ def test_a_break_that_is_noticed_just_after_an_edge_marks_the_window_before_it_t
 def test_coalesced_frames_are_counted_and_leave_the_window_whole(capture):
     windows, _, totals = capture((3, becomes(coalesced=7)), seconds=6.5, sampling_rate=3)
     assert (partial_starts(windows), totals.quality.coalesced) == ([0, 6], 21)
+
+
+@pytest.mark.parametrize(("burst", "least", "most"), [(1, 10, 25), (150, 20, 45)])
+def test_light_traffic_is_counted_about_once_a_second_and_heavier_traffic_sooner(
+    capture, monkeypatch, burst, least, most
+):
+    batches, count = [], worker.Worker._count
+    monkeypatch.setattr(worker, "LEAST_BATCH", 400)
+    monkeypatch.setattr(worker.Worker, "_count", lambda self, updates: batches.append(count(self, updates)))
+    _, _, totals = capture((0, becomes(burst=burst)), seconds=10.5)
+    assert totals.packets == 105 * burst
+    assert least <= len(batches) <= most

@@ -26,6 +26,7 @@ from sketchmon.windows.window import Window
 TICK_S = 0.1
 DELIVERY_NS = SECOND_NS // 4  # the longest that a frame waits in the kernel, with a margin
 MAX_CAUGHT_UP = 1000  # windows, or seconds, that are reported for one gap without packets; a longer is passed over
+LEAST_BATCH = 1024  # fewer frames wait until a second or a window ends, since each batch costs a call to every sketch
 _TICK_NS = round(TICK_S * SECOND_NS)
 _FLUSH = FrameBlock.from_frames([], flush=True)
 
@@ -112,8 +113,8 @@ class Worker:
             self._source.close()
 
     def _blocks(self) -> Iterator[FrameBlock]:
-        """Yields the source's frames. Once a tick, when those so far are counted, it looks at the clock and drops."""
-        ticked, matching = time.monotonic(), inner_filter(self._config.capture)
+        """Yields the source's frames. Once a tick it looks at the drops, and has the frames counted if that is due."""
+        ticked, matching, waiting = time.monotonic(), inner_filter(self._config.capture), 0
         while True:
             began_ns = time.time_ns()
             for block in self._source.read(TICK_S):
@@ -121,20 +122,30 @@ class Worker:
                     block = block[(block.times_ns >= self._from_ns) & (block.times_ns < self._until_ns)]
                 block = matching(block)
                 self._tap(block)
+                waiting += len(block)
                 yield block
             if time.monotonic() - ticked < TICK_S and time.time_ns() < self._until_ns:
-                continue  # each batch costs a call to every sketch, so let it grow
-            yield _FLUSH
+                continue
+            safe_ns = min(began_ns, self._source.backlog_ns or began_ns) - DELIVERY_NS
+            if is_due := waiting >= LEAST_BATCH or self._must_catch_up(safe_ns):
+                yield _FLUSH
+                waiting = 0
             ticked = self.heartbeat = time.monotonic()
             self._losses.look()
-            self._take_changes()
-            safe_ns = min(began_ns, self._source.backlog_ns or began_ns) - DELIVERY_NS
-            if safe_ns >= self._until_ns:
-                return
             if safe_ns > self._from_ns + DELIVERY_NS:
                 self._from_ns = 0  # so that a clock which is set back loses nothing
+            if not is_due:
+                continue
+            self._take_changes()
+            if safe_ns >= self._until_ns:
+                return
             self._advance(safe_ns)
             self._follow_a_step_back()
+
+    def _must_catch_up(self, safe_ns: int) -> bool:
+        """Whether a second or a window has ended by this time, or it is to stop, change, or follow a clock set back."""
+        due_ns = min(self._until_ns, *map(self._next_edge_ns, self._strides_ns))
+        return not self._clock_ns <= safe_ns < due_ns or bool(self._changes)
 
     def _count(self, updates: FlowUpdates) -> None:
         """Feeds the updates, and lets the clock pass wherever their times show that a window or second has ended."""
