@@ -1,5 +1,7 @@
 """Which end of a flow is the server, so that both directions count for one service."""
 
+from functools import lru_cache
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -39,6 +41,7 @@ def split_services(numbers: NDArray[np.uint64]) -> tuple[NDArray[np.integer], ND
     return numbers >> 24, (numbers & _HAS_PORT) != 0, numbers & 0xFFFF
 
 
+@lru_cache(maxsize=1024)  # the same few lead one window after another
 def service_text(number: int) -> str:
     """Writes a service number, such as "tcp/443", or "icmp" for packets without ports."""
     return protocol_text(number >> 24) + (f"/{number & 0xFFFF}" if number & _HAS_PORT else "")

@@ -2,7 +2,7 @@
 
 import ipaddress
 from collections.abc import Iterable
-from functools import cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 from sketchmon.decode.columns import ESCAPED_MAPPED_PREFIX, IPV4_PREFIX
@@ -46,6 +46,7 @@ def address_bytes(address: str | ipaddress.IPv4Address | ipaddress.IPv6Address) 
     return ESCAPED_MAPPED_PREFIX + packed[12:] if is_ipv4(packed) else packed
 
 
+@lru_cache(maxsize=256)
 def protocol_text(number: int) -> str:
     """Such as "tcp", or "ip-253" for a protocol without a name here."""
     return PROTOCOL_NAMES.get(number) or f"ip-{number}"

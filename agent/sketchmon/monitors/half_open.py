@@ -1,6 +1,7 @@
 """Who has TCP handshakes that were begun and not completed?"""
 
 from collections.abc import Iterable
+from operator import attrgetter
 
 from sketchmon.config.monitors import HalfOpenSettings
 from sketchmon.flows.records import is_plain_packet
@@ -14,6 +15,8 @@ from sketchmon.monitors.report_fields import ReportField, gauge
 from sketchmon.monitors.sampled_counts import SIDES, SampledCounts
 from sketchmon.monitors.sketch_store import SketchStore
 from streamsketch import KeyFigure, SketchError
+
+_upper_of = attrgetter("upper")
 
 
 class HalfOpenMonitor(Monitor):
@@ -62,7 +65,8 @@ class HalfOpenMonitor(Monitor):
         """The figures, and the most that any other key has. None can be above the window's number of SYNs."""
         watched(self.dimensions, dimension, "monitors.half_open")
         figures, unlisted = self._counts.listed(dimension, count, is_net=spans_edges) if self._counts else ([], 0)
-        figures = [figure if figure.upper <= syns else self._ceilings.applied(figure, syns) for figure in figures]
+        if figures and max(map(_upper_of, figures)) > syns:
+            figures = [self._ceilings.applied(figure, syns) for figure in figures]
         return figures, min(unlisted, max(syns, 0))
 
     @property

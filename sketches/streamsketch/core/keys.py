@@ -49,10 +49,10 @@ class KeyType(msgspec.Struct, frozen=True):
     def decode(self, words: NDArray[np.uint64]) -> list[Key]:
         if self.kind == "int":
             return list(words[:, 0].astype(np.int64 if self.signed else np.uint64).tolist())
-        octets, size = words.tobytes(), 8 * words.shape[1]
-        rows = [octets[start : start + size] for start in range(0, len(octets), size or 1)]
+        size = 8 * words.shape[1]
+        rows: list[Any] = np.frombuffer(words.tobytes(), f"V{size or 1}").tolist()
         if self.kind == "bytes" and self.length == size:
-            return list(rows)
+            return rows
         if self.kind == "str":
             return [row.rstrip(b"\0").decode(errors="surrogateescape") for row in rows]
         return [row.rstrip(b"\0").ljust(self.length, b"\0") for row in rows]
@@ -75,14 +75,13 @@ class KeyBatch:
     It may share memory with the array that it was made of, which must not change while the batch is in use.
     """
 
-    __slots__ = ("_hashes", "_pairs", "_seed", "type", "words")
+    _seed: int | None = None
+    _hashes: NDArray[np.uint64]
+    _pairs: tuple[NDArray[np.uint64], NDArray[np.uint64]] | None = None
 
     def __init__(self, words: NDArray[np.uint64], key_type: KeyType) -> None:
         self.words = words  # a row for each key; rows may be strided, but a row's words are adjacent
         self.type = key_type
-        self._seed: int | None = None
-        self._hashes: NDArray[np.uint64]
-        self._pairs: tuple[NDArray[np.uint64], NDArray[np.uint64]] | None = None
 
     @classmethod
     def of(cls, keys: KeysLike) -> "KeyBatch":
