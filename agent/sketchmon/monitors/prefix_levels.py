@@ -62,7 +62,7 @@ class PrefixLevels:
 
     def add_whole(self, sums: WeightedKeys) -> None:
         """Counts all of a window's addresses. Each level is summed exactly from the one before, which is longer."""
-        levels = sum_prefixes(sums.keys.words, sums.packets.values, sums.bytes.values, _LENGTHS)
+        levels = sum_prefixes(sums.keys.words, sums.packets.values, sums.bytes.values, _LENGTHS[1:])
         for sketch, (numbers, packets, octets) in zip(self.sketches, levels, strict=False):
             add_distinct(sketch, KeyBatch(numbers, _NUMBERS), (Weights(octets), Weights(packets)))
 

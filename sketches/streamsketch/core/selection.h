@@ -50,7 +50,8 @@ SS_FOR_AVX512 size_t ss_pick_avx512(const uint64_t *tested, size_t count, uint64
 }
 #endif
 
-/* Copy to `out`, which has room for `count`, the items whose tested value is from `least` to `most`, and count them. */
+/* Copy the items whose tested value is from `least` to `most`, and count them. `out` has room for `count`, and may
+ * begin at or before `items`. */
 static inline size_t ss_pick(const uint64_t *tested, size_t count, uint64_t least, uint64_t most, const uint64_t *items,
                              uint64_t *out) {
 #ifdef SS_X86
