@@ -1,3 +1,5 @@
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -14,3 +16,6 @@ def tally(
     flags: NDArray[np.int64],
 ) -> None: ...
 def percentile_bins(bins: NDArray[np.int64], counts: NDArray[np.int64], percents: list[int]) -> list[int]: ...
+def protocol_volumes(
+    keys: NDArray[np.int64], weights: NDArray[np.int64], name_of: Callable[[int], str]
+) -> dict[str, dict[str, int]]: ...

@@ -43,6 +43,14 @@ def tally(const uint64_t[:, ::1] words, const int64_t[::1] packets, const int64_
             flow += 1
 
 
+def protocol_volumes(keys, weights, name_of):
+    """The packets and bytes under each protocol's name, from the places and sums that `tally` has for them."""
+    volumes = {}
+    for key, weight in zip(keys.tolist(), weights.tolist()):
+        volumes.setdefault(name_of(key >> 1), {"packets": 0, "bytes": 0})["bytes" if key & 1 else "packets"] = weight
+    return volumes
+
+
 def percentile_bins(const int64_t[::1] bins, const int64_t[::1] counts, list percents):
     """The size's bin at each of some ascending percentiles, or 0 if there are no packets.
 

@@ -1,5 +1,6 @@
 """How a batch's packets divide by size, protocol, TCP flags and kind of fragment."""
 
+from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -10,6 +11,7 @@ from sketchmon.flows._traffic_mix import SIZE_BINS, tally
 
 NOT_IP = 256  # among the protocols
 MIX_BINS = {"sizes": SIZE_BINS, "protocols": 2 * (NOT_IP + 1), "tcp_flags": 256}
+_zeros = partial(np.zeros, dtype=np.int64)
 
 
 class TrafficMix(NamedTuple):
@@ -22,7 +24,7 @@ class TrafficMix(NamedTuple):
     @classmethod
     def of(cls, words: NDArray[np.uint64], packets: NDArray[np.int64], octets: NDArray[np.int64]) -> Self:
         """Counts a batch. The packets of a flow record are all taken to be of their mean size."""
-        traffic_mix = cls(*(np.zeros(bins, np.int64) for bins in MIX_BINS.values()))
+        traffic_mix = cls._make(map(_zeros, MIX_BINS.values()))
         tally(words, packets, octets, *traffic_mix)
         return traffic_mix
 

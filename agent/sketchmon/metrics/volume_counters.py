@@ -1,6 +1,5 @@
 """Counters of the traffic in each direction, and of each interface, exporter and network."""
 
-from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
@@ -39,55 +38,77 @@ class Series(NamedTuple):
         return Sample(COUNTERS[self.label][self.weight], labels, value)
 
 
+_Row = tuple[str, str, str]  # the fields of a Series before its weight
+_Sums = dict[_Row, tuple[int, int]]  # packets and bytes
+_NO_TRAFFIC: _Sums = {("direction", "", side): (0, 0) for side in DIRECTIONS}
+
+
 class VolumeCounters:
     """Adds up the exact totals of closed windows. One thread adds them, and any may read `samples`."""
 
     def __init__(self) -> None:
         self._last_heard_ns: dict[str, dict[str, int]] = {label: {} for label in COUNTERS}  # by label, then name
-        self._values = {Series("direction", "", side, weight): 0 for side in DIRECTIONS for weight in WEIGHTS}
+        self._values = _NO_TRAFFIC
 
     def add(self, window: Window, counted: Iterable[Window] = ()) -> None:
         """Adds a window's totals. `counted` are windows that were added before, and whose traffic it holds too."""
-        values = {series: value for series, value in self._values.items() if not self._makes_way(series, window.end_ns)}
-        if len(values) < len(self._values):
-            for series in self._values.keys() - values.keys():
-                self._last_heard_ns[series.label].pop(series.name, None)
-        increases = Counter(self.increases(window))
+        values = dict(self._values)
+        if max(map(len, self._last_heard_ns.values())) >= MAX_NAMES:
+            self._make_way(values, window.end_ns)
+        increases = self._increases(window)
         for earlier in counted:
-            increases.subtract(self.increases(earlier))
-        for series, increase in increases.items():
-            values[series] = values.get(series, 0) + max(increase, 0)
+            for row, (packets, octets) in self._increases(earlier).items():
+                before = increases.get(row, (0, 0))
+                increases[row] = before[0] - packets, before[1] - octets
+        for row, (packets, octets) in increases.items():
+            _add(values, row, packets, octets)
         self._values = values
 
     def increases(self, window: Window) -> dict[Series, int]:
         """What a window adds to each counter. A counter must not fall, so a negative total adds nothing."""
-        found: dict[Series, int] = {}
+        return dict(_by_series(_NO_TRAFFIC | self._increases(window)))
+
+    def samples(self) -> Iterator[Sample]:
+        return (series.sample(value) for series, value in _by_series(self._values))
+
+    def _increases(self, window: Window) -> _Sums:
+        found: _Sums = {}
         for label, name, sides in _rows(window):
             heard = self._last_heard_ns[label]
             listed = name if name in heard or len(heard) < MAX_NAMES else OTHERS
             heard[listed] = window.end_ns
             for direction, volume in sides.items():
-                for weight, count in volume.items():
-                    series = Series(label, listed, direction, weight)
-                    found[series] = found.get(series, 0) + max(count, 0)
+                _add(found, (label, listed, direction), volume["packets"], volume["bytes"])
         return found
 
-    def samples(self) -> Iterator[Sample]:
-        return (series.sample(value) for series, value in self._values.items())
+    def _make_way(self, values: _Sums, now_ns: int) -> None:
+        """Drops the names that have long been silent, from each table that is full."""
+        for label, heard in self._last_heard_ns.items():
+            if len(heard) >= MAX_NAMES:
+                self._last_heard_ns[label] = {name: ns for name, ns in heard.items() if now_ns - ns < IDLE_NS}
+        for label, name, direction in list(values):
+            if label != "direction" and name not in self._last_heard_ns[label]:
+                del values[label, name, direction]
 
-    def _makes_way(self, series: Series, now_ns: int) -> bool:
-        """Whether a series is dropped, because its table is full and its name has long been silent."""
-        heard = self._last_heard_ns[series.label]
-        return len(heard) >= MAX_NAMES and now_ns - heard[series.name] >= IDLE_NS
+
+def _add(sums: _Sums, row: _Row, packets: int, octets: int) -> None:
+    """Adds to a row, except for what is negative."""
+    before = sums.get(row, (0, 0))
+    sums[row] = before[0] + max(packets, 0), before[1] + max(octets, 0)
+
+
+def _by_series(sums: _Sums) -> Iterator[tuple[Series, int]]:
+    for row, (packets, octets) in sums.items():
+        yield Series(*row, "bytes"), octets
+        yield Series(*row, "packets"), packets
 
 
 def _rows(window: Window) -> Iterator[tuple[str, str, dict[str, Volume]]]:
     """Yields each label, name and its volumes by direction. Those do not overlap, so their sum is all its traffic."""
     volumes, everything = window.monitors.volumes, {"packets": window.packets, "bytes": window.bytes}
-    no_directions = {side: dict.fromkeys(everything, 0) for side in DIRECTIONS} | {"unknown": everything}
     directions = volumes.direction_totals()
-    yield "direction", "", directions or no_directions
-    nameless = {UNNAMED: directions | {"total": everything}} if window.packets else {}
+    yield "direction", "", directions or {"unknown": everything}
+    nameless = {UNNAMED: directions | {"total": everything}} if everything["packets"] else {}
     for label, points in (("interface", volumes.interfaces() or nameless), ("exporter", volumes.exporters())):
         for name, sides in points.items():
             yield label, name, _in_out_and_other(sides)
@@ -96,6 +117,8 @@ def _rows(window: Window) -> Iterator[tuple[str, str, dict[str, Volume]]]:
 
 
 def _in_out_and_other(sides: Json) -> dict[str, Volume]:
-    known = {side: sides[side] for side in ("inbound", "outbound") if side in sides}
+    if "inbound" not in sides:
+        return {"other": sides["total"]}
+    known = {side: sides[side] for side in ("inbound", "outbound")}
     rest = {weight: count - sum(each[weight] for each in known.values()) for weight, count in sides["total"].items()}
     return known | {"other": rest}

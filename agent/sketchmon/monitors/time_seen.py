@@ -7,12 +7,11 @@ import numpy as np
 
 from sketchmon.config.window import SECOND_NS
 from sketchmon.monitors.sketch_store import SketchStore
-from streamsketch import Weights
 from streamsketch.frequency.weight_table import WeightTable
 
 MAX_EDGES = 8192  # starts and stops in one window; beyond that, all of its time counts as seen
 SKETCHES = ("volumes/clocked", "volumes/replayed", "volumes/capture_ends")
-_START_AND_STOP = Weights(np.array([1, -1], np.int64))
+_START_AND_STOP = np.array([1, -1], np.int64)
 
 
 class Watch(NamedTuple):
@@ -46,10 +45,10 @@ class TimeSeen:
 
     def within(self, start_ns: int, end_ns: int) -> int | None:
         """The nanoseconds of this span that any sensor saw, or None if that is not known."""
-        if len(self._tables) < len(SKETCHES) or any(table.rate < 1 for table in self._tables):
+        if len(self._tables) < len(SKETCHES):
             return None
         clocked, replayed, capture_ends = self._tables
-        if not len(clocked.keys) and not len(replayed.keys):
+        if min(clocked.rate, replayed.rate, capture_ends.rate) < 1 or not (len(clocked.keys) or len(replayed.keys)):
             return None
         end_ns = min(end_ns, 2**63 - 1)
         start_ns = min(start_ns, end_ns)

@@ -1,13 +1,14 @@
 """What kind of traffic is it: sizes, rates, protocols, TCP flags and fragments?"""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from functools import cache, lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sketchmon.config.monitors import TrafficSettings
 from sketchmon.decode.columns import Fragment
-from sketchmon.flows._traffic_mix import EXACT_SIZES, SIZE_STEPS, percentile_bins
+from sketchmon.flows._traffic_mix import EXACT_SIZES, SIZE_STEPS, percentile_bins, protocol_volumes
 from sketchmon.flows.playout import Rates
 from sketchmon.flows.text import TCP_FLAG_NAMES, protocol_text
 from sketchmon.flows.traffic_mix import MIX_BINS, NOT_IP, packets_by_fragment
@@ -16,12 +17,15 @@ from sketchmon.monitors.monitor import Json, Monitor, ReportScope
 from sketchmon.monitors.monitor_set import MonitorSet
 from sketchmon.monitors.report_fields import Gauge, ReportField, gauge, weight_gauges
 from sketchmon.monitors.sketch_store import SketchStore
-from streamsketch import Figure, Weights
+from streamsketch import Figure
 from streamsketch.frequency.weight_table import WeightTable
 
 QUANTILES = {"p50": 0.5, "p90": 0.9, "p99": 0.99}
+_SHARES = list(QUANTILES.values())
+_PERCENTS = [round(share * 100) for share in _SHARES]
 EXACT_SECONDS = 8192
 _CAPACITIES = MIX_BINS | {"packet_rate": EXACT_SECONDS, "byte_rate": EXACT_SECONDS, "fragments": len(Fragment)}
+_TABLES = [(name, f"traffic/{name}", capacity) for name, capacity in _CAPACITIES.items()]
 _RATE_TABLES = {"packets_per_second": "packet_rate", "bytes_per_second": "byte_rate"}
 _MAX_UNSETTLED = 2**62
 _BINS = np.arange(max(MIX_BINS.values()))
@@ -72,11 +76,10 @@ class TrafficMonitor(Monitor):
     needs_each_update = True
 
     def __init__(self, settings: TrafficSettings, store: SketchStore, monitors: MonitorSet) -> None:
-        self._tables = {
-            name: store.sketch(f"traffic/{name}", WeightTable, capacity=capacity)
-            for name, capacity in (_CAPACITIES if settings.enabled else {}).items()
-            if f"traffic/{name}" not in self.DISPENSABLE or store.has(f"traffic/{name}")
-        }
+        self._tables: dict[str, WeightTable] = {}
+        for name, stored_name, capacity in _TABLES if settings.enabled else ():
+            if stored_name not in self.DISPENSABLE or store.has(stored_name):
+                self._tables[name] = store.sketch(stored_name, WeightTable, capacity=capacity)
         # What has been counted since `settle`, which is too slow to do for every batch.
         self._tallies: dict[str, NDArray[np.int64]] = {}
         self._runs: list[NDArray[np.int64]] = []  # each has three rows: seconds, packets and bytes
@@ -113,19 +116,16 @@ class TrafficMonitor(Monitor):
         tallies, runs = self._tallies, self._runs
         self._tallies, self._runs, self._run_count, self._total = {}, [], 0, 0
         for name, counts in tallies.items():
-            self._tables[name].update(_BINS[: len(counts)], Weights(counts))
+            self._tables[name].update(_BINS[: len(counts)], counts)
         if runs:
             seconds, packets, octets = np.concatenate(runs, axis=1)
-            self._tables["packet_rate"].update(seconds, Weights(packets))
-            self._tables["byte_rate"].update(seconds, Weights(octets))
+            self._tables["packet_rate"].update(seconds, packets)
+            self._tables["byte_rate"].update(seconds, octets)
 
     def protocols(self) -> dict[str, dict[str, int]]:
         """Packets and bytes of each IP protocol, and of what is not IP."""
-        totals: dict[str, dict[str, int]] = {}
-        for key, weight in self._items("protocols"):
-            name = "non-ip" if key // 2 == NOT_IP else protocol_text(key // 2)
-            totals.setdefault(name, {"packets": 0, "bytes": 0})["bytes" if key % 2 else "packets"] = weight
-        return totals
+        table = self._tables["protocols"]
+        return protocol_volumes(table.keys, table.weights, _protocol_name)
 
     def tcp_flags(self) -> dict[str, int]:
         """Packets that have each flag."""
@@ -141,25 +141,20 @@ class TrafficMonitor(Monitor):
         """
         if "fragments" not in self._tables:
             return {}
-        packets = dict(self._items("fragments"))
-        first, tied, orphaned = (packets.get(kind, 0) for kind in (Fragment.FIRST, Fragment.LATER, Fragment.ORPHAN))
-        return {"first": first, "later": tied + orphaned, "orphaned": orphaned}
+        table = self._tables["fragments"]
+        packets = dict(zip(table.keys.tolist(), table.weights.tolist(), strict=True))
+        tied, orphaned = packets.get(Fragment.LATER, 0), packets.get(Fragment.ORPHAN, 0)
+        return {"first": packets.get(Fragment.FIRST, 0), "later": tied + orphaned, "orphaned": orphaned}
 
     def quantiles(self) -> dict[str, dict[str, Figure]]:
         """Rates are over the seconds from the first packet to the last, silent ones included."""
-        figures = {"packet_size": self._size_quantiles()}
-        for name, table in self._rates().items():
-            seconds = self._tables[table].keys
-            span = int(seconds[-1]) - int(seconds[0]) + 1 if len(seconds) else 0
-            figures[name] = self._tables[table].weight_quantiles(list(QUANTILES.values()), span)
-        return {name: dict(zip(QUANTILES, values, strict=True)) for name, values in figures.items()}
+        return {name: dict(zip(QUANTILES, figures, strict=True)) for name, figures in self._quantiles()}
 
     def report(self, scope: ReportScope) -> Json:
         if not self._tables:
             return {"protocols": {}, "tcp_flags": {}, "fragments": {}, "quantiles": {}}
         quantiles = {
-            name: {quantile: figure._asdict() for quantile, figure in figures.items()}
-            for name, figures in self.quantiles().items()
+            name: dict(zip(QUANTILES, map(Figure._asdict, figures), strict=True)) for name, figures in self._quantiles()
         }
         return {
             "protocols": self.protocols(),
@@ -169,22 +164,31 @@ class TrafficMonitor(Monitor):
         }
 
     def answers(self) -> Iterable[str]:
-        quantiles = (f"quantiles.{name}" for name in ("packet_size", *self._rates()))
-        fragments = ["fragments"] if "fragments" in self._tables else []
-        return ["protocols", "tcp_flags", *fragments, *quantiles] if self._tables else []
+        return _answers(*self._tables)
 
-    def _rates(self) -> dict[str, str]:
-        return {name: table for name, table in _RATE_TABLES.items() if table in self._tables}
-
-    def _items(self, name: str) -> list[tuple[int, int]]:
-        return list(zip(self._tables[name].keys.tolist(), self._tables[name].weights.tolist(), strict=True))
-
-    def _size_quantiles(self) -> list[Figure]:
-        table = self._tables["sizes"]
-        percents = [round(share * 100) for share in QUANTILES.values()]
-        return [_sizes_of(size_bin) for size_bin in percentile_bins(table.keys, table.weights, percents)]
+    def _quantiles(self) -> Iterator[tuple[str, Iterable[Figure]]]:
+        sizes = self._tables["sizes"]
+        yield "packet_size", map(_sizes_of, percentile_bins(sizes.keys, sizes.weights, _PERCENTS))
+        for name, table_name in _RATE_TABLES.items():
+            if table := self._tables.get(table_name):
+                span = table.keys.item(-1) - table.keys.item(0) + 1 if len(table.keys) else 0
+                yield name, table.weight_quantiles(_SHARES, span)
 
 
+@cache
+def _answers(*tables: str) -> tuple[str, ...]:
+    """What a monitor with these tables can tell."""
+    rates = [f"quantiles.{name}" for name, table in _RATE_TABLES.items() if table in tables]
+    fragments = ["fragments"] if "fragments" in tables else []
+    return ("protocols", "tcp_flags", *fragments, "quantiles.packet_size", *rates) if tables else ()
+
+
+@lru_cache(maxsize=NOT_IP + 1)
+def _protocol_name(number: int) -> str:
+    return "non-ip" if number == NOT_IP else protocol_text(number)
+
+
+@lru_cache(maxsize=EXACT_SIZES)
 def _sizes_of(size_bin: int) -> Figure:
     if size_bin < EXACT_SIZES:
         return Figure.exact(size_bin)

@@ -101,14 +101,14 @@ class VolumeMonitor(Monitor):
 
     def exporters(self) -> dict[str, dict[str, Volume]]:
         """The routers whose flow exports were counted, heaviest first."""
-        return _point_volumes(self._tables.exporters) if self._tables else {}
+        return {} if not self._tables or _is_empty(self._tables.exporters) else _point_volumes(self._tables.exporters)
 
     def networks(self) -> dict[str, dict[str, Volume]]:
         """What went into each named network, out of it and within it, heaviest first.
 
         "unknown" is there only after a merge: it is the traffic of the sensors that had no network of that name.
         """
-        if not self._tables:
+        if not self._tables or _is_empty(self._tables.networks):
             return {}
         everything = _volume(self._tables.interfaces.totals, *range(CLASSES))
         networks = {}
@@ -168,6 +168,10 @@ class VolumeMonitor(Monitor):
 def _volume(sums: list[int], *pairs: int) -> Volume:
     """Adds up some of the volumes in a row, which has packets and bytes in turn. `pairs` are their places."""
     return {"packets": sum(sums[2 * pair] for pair in pairs), "bytes": sum(sums[2 * pair + 1] for pair in pairs)}
+
+
+def _is_empty(table: NamedTotals) -> bool:
+    return not (table.names or any(table.totals))
 
 
 def _has_directions(sums: list[int]) -> bool:

@@ -1,6 +1,7 @@
 import math
 from bisect import bisect_left
 from collections.abc import Iterable
+from operator import sub
 from typing import Any, Self
 
 import msgspec
@@ -52,7 +53,7 @@ class NamedTotals(LinearSketch):
     @property
     def others(self) -> list[int]:
         """In each column, the sum over the names that found no room."""
-        return [total - listed for total, listed in zip(self.totals, column_totals(self.weights), strict=True)]
+        return list(map(sub, self.totals, column_totals(self.weights)))
 
     def update(self, keys: Iterable[str] | NDArray[np.str_], weights: Any = None) -> None:
         """With several columns, `weights` is a sequence of them, as in `(packets, octets)`."""
@@ -69,9 +70,9 @@ class NamedTotals(LinearSketch):
             limit = _rank(self._first_left_out)
             hopeful = [row for row, name in enumerate(names) if _rank(name) < limit]
             names, weights = [names[row] for row in hopeful], weights[hopeful]
-        if names == self.names:  # as in most merges
-            ordered = names
-            old = new = np.arange(len(names))
+        if names == self.names or (len(names) == 1 and not self.names):  # as in most merges, and on most sensors
+            ordered, new = names, np.arange(len(names))
+            old = new[: len(self.names)]
         else:
             ordered = sorted({*self.names, *names}, key=_rank)
             places = {name: place for place, name in enumerate(ordered)}

@@ -12,7 +12,7 @@ from streamsketch.core.figure import Figure
 from streamsketch.core.keys import KeysLike
 from streamsketch.core.parameters import fraction, whole
 from streamsketch.core.sketch import LinearSketch
-from streamsketch.frequency._weight_rows import added_rows
+from streamsketch.frequency._weight_rows import added_rows, column_peaks
 from streamsketch.frequency.weight_columns import added_totals, integer_keys, run_starts, summed_by_key, weight_columns
 
 # The lengths that slots can have: a second, a minute, an hour, a day, and so on until two slots hold every key.
@@ -105,11 +105,13 @@ class PeakSeries(LinearSketch):
 
         `unsure` is another column, of weight that may or may not belong in this one. It raises the upper bound.
         """
-        upper = self._slots.peak_upper[:, column]
-        if unsure is not None:
-            upper = upper + self._slots.peak_upper[:, unsure]
-        lower = int(self._slots.peak_lower[:, column].max(initial=0))
-        return Figure(lower, lower, max(int(upper.max(initial=0)), lower))
+        lower = column_peaks(self._slots.peak_lower)[column]
+        uppers = self._slots.peak_upper
+        if unsure is None:
+            upper = column_peaks(uppers)[column]
+        else:
+            [upper] = column_peaks(uppers[:, column] + uppers[:, unsure])
+        return Figure(lower, lower, max(upper, lower))
 
     def _add_seconds(self, seconds: NDArray[np.int64], rows: NDArray[np.int64], totals: Iterable[int]) -> None:
         if self._level:
@@ -129,7 +131,7 @@ class PeakSeries(LinearSketch):
         while len(slots.first) > self.capacity:
             self._level += 1
             slots = slots.in_slots(_SLOT_SECONDS[self._level])
-        self._slots = slots
+        self._slots = _Stretches._make(map(np.ascontiguousarray, slots))
 
     def _add(self, other: Self, sign: int) -> None:
         totals = [sign * total for total in other.totals]

@@ -1,6 +1,7 @@
 """For the exact tables that keep several weights under each key."""
 
 from collections.abc import Iterable, Sequence
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -36,7 +37,7 @@ def weight_columns(weights: Any, rows: int, columns: int) -> tuple[NDArray[np.in
 
 def added_totals(totals: list[int], more: Iterable[int]) -> list[int]:
     """The sums of two lists of column totals. Raises SketchError if any would overflow."""
-    sums = [ours + theirs for ours, theirs in zip(totals, more, strict=True)]
+    sums = list(map(add, totals, more))
     checked_total(max(sums, key=abs))
     return sums
 

@@ -1,6 +1,6 @@
 import math
-from bisect import bisect_left
 from collections.abc import Sequence
+from operator import add, sub
 from typing import Any, Self
 
 import numpy as np
@@ -15,7 +15,7 @@ from streamsketch.core.keys import KeyBatch, KeysLike, KeyType
 from streamsketch.core.parameters import fraction, hash_seed, whole
 from streamsketch.core.sketch import LinearSketch
 from streamsketch.core.weights import Weights, WeightsLike, checked_total
-from streamsketch.frequency._weight_rows import added_rows
+from streamsketch.frequency._weight_rows import added_rows, are_plain_columns, column_totals, ranked_weights
 from streamsketch.frequency.weight_columns import integer_keys
 
 _EMPTY = np.empty(0, np.int64)
@@ -31,14 +31,16 @@ class WeightTable(LinearSketch):
     PARAMETERS = ("capacity", "seed")
     _CONVERTIBLE = ("capacity", "seed")
 
+    # Those of an empty table. The arrays are replaced, and never changed.
+    total = 0
+    keys = _EMPTY  # ascending, and none with a weight of zero
+    weights = _EMPTY
+    _halvings = 0
+
     def __init__(self, capacity: int = 65536, *, seed: int = 0) -> None:
         self.capacity = whole("capacity", capacity, 2)
         self.seed = hash_seed(seed)
         self._check_memory()
-        self.total = 0
-        self.keys = _EMPTY  # ascending, and none with a weight of zero
-        self.weights = _EMPTY
-        self._halvings = 0
 
     @classmethod
     def for_error(cls, epsilon: float, delta: float = 0.01, *, seed: int = 0) -> Self:
@@ -55,37 +57,31 @@ class WeightTable(LinearSketch):
         return 2.0**-self._halvings
 
     def update(self, keys: KeysLike, weights: WeightsLike = None) -> None:
+        if are_plain_columns(keys, weights):
+            return self._add_columns(keys, weights)  # type: ignore[arg-type]
         keys, weights = plain_update(keys, weights)
         column = integer_keys(keys)
         if column is None:
             raise SketchError(f"WeightTable takes integer keys, not {KeyBatch.of(keys).type.kind}")
-        checked = Weights.of(weights, len(column))
-        self.total = checked_total(self.total + checked.total)
-        self._include(column, checked.values)
+        return self._add_columns(column, Weights.of(weights, len(column)).values)
+
+    def _add_columns(self, keys: NDArray[np.int64], weights: NDArray[np.int64]) -> None:
+        self.total = checked_total(self.total + column_totals(weights)[0])
+        self._include(keys, weights)
 
     def weight_quantiles(self, shares: Sequence[float], keys: int = 0) -> list[Figure]:
         """Quantiles of the keys' weights, padded with zeros to `keys` keys. Sampled bounds have 99% confidence."""
         zeros = max(round(keys * self.rate) - len(self.keys), 0)
-        ordered, count = np.sort(self.weights).tolist(), len(self.keys) + zeros
-        negative = bisect_left(ordered, 0)
-
-        def at(rank: float) -> int:
-            place = min(max(math.ceil(rank - 1e-9), 1), count) - 1
-            return (
-                0 if not count or negative <= place < negative + zeros else ordered[place - zeros * (place >= negative)]
-            )
-
-        if not self._halvings:
-            return [Figure.exact(at(share * count)) for share in shares]
-        figures = []
-        for share in shares:
-            margin = DEVIATIONS * math.sqrt(count * share * (1 - share)) + 1
-            figures.append(Figure(at(share * count), at(share * count - margin), at(share * count + margin)))
-        return figures
+        count = len(self.keys) + zeros
+        ranks = [share * count for share in shares]
+        values = lowers = uppers = ranked_weights(self.weights, zeros, ranks)
+        if self._halvings:
+            margins = [DEVIATIONS * math.sqrt(count * share * (1 - share)) + 1 for share in shares]
+            lowers, uppers = (ranked_weights(self.weights, zeros, map(side, ranks, margins)) for side in (sub, add))
+        return list(map(Figure, values, lowers, uppers))
 
     def _include(self, keys: NDArray[np.int64], weights: NDArray[np.int64]) -> None:
-        keys, rows = added_rows(self.keys, self.weights[:, None], keys, weights[:, None])
-        weights = rows[:, 0]
+        keys, weights = added_rows(self.keys, self.weights, keys, weights)
         if self._halvings or len(keys) > self.capacity:
             hashes = KeyBatch(keys.view(np.uint64).reshape(-1, 1), KeyType("int")).hashes(self.seed)
             while np.count_nonzero(kept := hashes <= (2**64 - 1) >> self._halvings) > self.capacity:
