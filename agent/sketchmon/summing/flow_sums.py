@@ -11,7 +11,7 @@ from sketchmon.summing._flow_table import FlowTable
 FLOW_ROWS = 81920
 # If too many of the updates that fill the table are of new flows, as in a spoofed flood, the next are not summed.
 _MOST_NEW, _PASSED_ON = 0.7, 15 << 16
-_FEW_ROWS = 4096  # are gathered in the table even then
+_FEW_ROWS = 24576  # are gathered in the table even then, since each batch makes every sketch load its tables anew
 _MAX_TOTAL = 2**62
 
 
