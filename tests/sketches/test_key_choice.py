@@ -50,10 +50,10 @@ def test_keys_whose_hashes_tie_still_fill_the_room_with_the_widest_first():
 
 def numbered(keys, peers):
     """The arguments of `adopt_pairs`."""
-    distinct, owners = np.unique(keys, return_inverse=True)
+    _, firsts, owners = np.unique(keys, return_index=True, return_inverse=True)
     hashes = KeyBatch.of(keys).pair_hashes(KeyBatch.of(peers), 0)
     rows = np.unique(hashes, return_index=True)[1]
-    return KeyBatch.of(distinct), owners.astype(np.uint32), hashes, rows.astype(np.uint32)
+    return KeyBatch.of(keys), firsts.astype(np.uint32), owners.astype(np.uint32), hashes, rows.astype(np.uint32)
 
 
 def answers(sketch):
@@ -82,9 +82,9 @@ def test_adopted_pairs_give_the_answers_and_the_bytes_of_updates(pairs, then):
 
 
 def test_pairs_that_do_not_fit_or_have_no_key_are_refused():
-    keys, owners, hashes, rows = numbered(np.arange(9), np.arange(9))
+    keys, firsts, owners, hashes, rows = columns = numbered(np.arange(9), np.arange(9))
     with pytest.raises(SketchError, match="9 pairs do not fit a sample of 8"):
-        SpreaderSketch(8).adopt_pairs(keys, owners, hashes, rows)
-    for wrong in ((keys[:5], owners, hashes, rows), (keys, owners, hashes, rows + 1), (keys, owners, hashes[1:], rows)):
+        SpreaderSketch(8).adopt_pairs(*columns)
+    for place, wrong in enumerate((keys[:5], firsts[:5], owners + 1, hashes[1:], rows + 1)):
         with pytest.raises(SketchError, match="columns"):
-            SpreaderSketch().adopt_pairs(*wrong)
+            SpreaderSketch().adopt_pairs(*columns[:place], wrong, *columns[place + 1 :])

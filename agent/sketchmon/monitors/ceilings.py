@@ -1,9 +1,9 @@
 """The most that an estimate can be, going by what the window counted exactly."""
 
 import math
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, TypeVar
 
-from sketchmon.config.fields import PORT_FIELDS
 from sketchmon.flows.dimensions import Dimension
 from sketchmon.monitors.report_fields import WEIGHTS
 from streamsketch import Figure, KeyFigure
@@ -24,15 +24,26 @@ class Ceilings:
 
     def keys(self, dimension: Dimension) -> float:
         """The most distinct keys that there can be: one for each packet, and 65,536 ports for each protocol."""
-        ceilings = [math.inf]
-        if sketch := self._top.sketches.get(dimension.name):
-            ceilings.append(sketch.totals[WEIGHTS.index("packets")])
-        if protocols := self._protocols():
-            names = _PORT_PROTOCOLS if dimension.needs_ports else protocols.keys() - {"non-ip"}
-            packets = [protocols[name]["packets"] for name in names if name in protocols]
-            is_one_port = len(dimension.fields) == 1 and dimension.fields[0].name in PORT_FIELDS
-            ceilings.append(sum(min(count, 1 << 16) if is_one_port else count for count in packets))
-        return min(ceilings)
+        return self.keys_of([dimension])[0]
+
+    def keys_of(self, dimensions: Iterable[Dimension]) -> list[float]:
+        """`keys` for each dimension, for little more than the cost of one."""
+        protocols = self._protocols()
+        ip_packets = sum([totals["packets"] for name, totals in protocols.items() if name != "non-ip"])
+        port_packets = [protocols[name]["packets"] for name in _PORT_PROTOCOLS if name in protocols]
+        ceilings = []
+        for dimension in dimensions:
+            if not protocols:
+                ceiling = math.inf
+            elif not dimension.needs_ports:
+                ceiling = ip_packets
+            elif len(dimension.fields) == 1:
+                ceiling = sum([min(packets, 1 << 16) for packets in port_packets])
+            else:
+                ceiling = sum(port_packets)
+            sketch = self._top.sketches.get(dimension.name)
+            ceilings.append(min(ceiling, sketch.totals[WEIGHTS.index("packets")]) if sketch else ceiling)
+        return ceilings
 
     def handshakes(self) -> float:
         """The most handshakes that there can be, which is the number of SYNs."""

@@ -47,7 +47,12 @@ class DistinctMonitor(Monitor):
         return self._ceilings.applied(figure, self._ceilings.keys(self.dimensions[dimension]))
 
     def report(self, scope: ReportScope) -> Json:
-        return {"distinct": {name: self.distinct(name)._asdict() for name in self.dimensions}}
+        figures = {name: sketch.estimate() for name, sketch in self._sketches.items()}
+        if estimated := [name for name, figure in figures.items() if figure.lower != figure.upper]:
+            ceilings = self._ceilings.keys_of([self.dimensions[name] for name in estimated])
+            for name, ceiling in zip(estimated, ceilings, strict=True):
+                figures[name] = self._ceilings.applied(figures[name], ceiling)
+        return {"distinct": {name: figure._asdict() for name, figure in figures.items()}}
 
     def readings(self, wanted: Watched, scope: ReportScope) -> Iterable[Reading]:
         return [Reading("", self.distinct(wanted.dimension))]

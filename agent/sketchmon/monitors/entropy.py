@@ -12,8 +12,9 @@ from sketchmon.monitors.readings import Reading, Watched
 from sketchmon.monitors.report_fields import WEIGHTS, ReportField, gauge
 from sketchmon.monitors.sizing import entropy_sketch, heavy_sketch
 from sketchmon.monitors.sketch_store import SketchStore
+from sketchmon.monitors.top import shared_keys
 from sketchmon.summing.weighted_keys import WeightedKeys
-from streamsketch import Figure, Sketch
+from streamsketch import EntropySketch, Figure, Sketch
 
 
 class EntropyMonitor(Monitor):
@@ -42,6 +43,7 @@ class EntropyMonitor(Monitor):
             for name, dimension in self.dimensions.items()
             if name not in self._top.dimensions
         }
+        self._latest: dict[str, tuple[object, Figure]] = {}  # an estimate, after a mark of what it was made from
 
     def add_sums(self, dimension: Dimension, sums: WeightedKeys) -> None:
         self._sketches[dimension.name].update(sums.keys, sums.packets)
@@ -58,18 +60,29 @@ class EntropyMonitor(Monitor):
         if sketch.is_exact:
             return sketch.estimate()
         own = self._own_heavy.get(dimension)
-        figure = sketch.estimate(
-            heavy=own.heavy_keys(WEIGHTS.index("packets")) if own else self._top.heavy_keys(dimension, "packets"),
-            distinct=self._distinct.distinct(dimension) if dimension in self._distinct.dimensions else None,
-        )
-        return self._ceilings.applied(figure, math.log2(max(self._ceilings.keys(self.dimensions[dimension]), 1)))
+        heavy = shared_keys(own, WEIGHTS.index("packets")) if own else self._top.heavy_keys(dimension, "packets")
+        # Without deletions, more traffic changes the total and compacting changes the heavy keys that are listed.
+        mark = (sketch.total, len(heavy.keys), heavy.unlisted) if isinstance(sketch, EntropySketch) else None
+        if mark and (latest := self._latest.get(dimension)) and latest[0] == mark:
+            return latest[1]
+        distinct = self._distinct.distinct(dimension) if dimension in self._distinct.dimensions else None
+        most_bits = math.log2(max(self._ceilings.keys(self.dimensions[dimension]), 1))
+        figure = self._ceilings.applied(sketch.estimate(heavy=heavy, distinct=distinct), most_bits)
+        self._latest[dimension] = mark, figure
+        return figure
 
     def report(self, scope: ReportScope) -> Json:
-        rounded = {name: Figure(*(round(bits, 9) for bits in self.entropy(name))) for name in self.dimensions}
-        return {"entropy": {name: figure._asdict() for name, figure in rounded.items()}}
+        return {"entropy": {name: _rounded(self.entropy(name)) for name in self.dimensions}}
 
     def readings(self, wanted: Watched, scope: ReportScope) -> Iterable[Reading]:
         return [Reading("", self.entropy(wanted.dimension))]
 
     def borrowed(self) -> Mapping[str, Sketch]:
         return {f"entropy/{name}/heavy": sketch for name, sketch in self._top.sketches.items()}
+
+
+def _rounded(figure: Figure) -> Json:
+    value = round(figure.value, 9)
+    if figure.lower == figure.upper:  # rounding a float is slow
+        return {"value": value, "lower": value, "upper": value}
+    return {"value": value, "lower": round(figure.lower, 9), "upper": round(figure.upper, 9)}

@@ -1,6 +1,7 @@
 """What the spreaders and the probes share: counting the distinct peers of keys."""
 
 from collections.abc import Callable, Iterable, Mapping
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,8 @@ from streamsketch import Figure, KeyFigure, SpreaderSketch, Weights
 from streamsketch.core.hash_sample import HashSample
 
 Rows = NDArray[np.uint32]
+
+_LOWER, _UPPER = attrgetter("lower"), attrgetter("upper")
 
 
 class Pairing(NamedTuple):
@@ -58,13 +61,20 @@ class PairMonitor(Monitor):
             kind: pair_sketch(store, f"{name}/{kind}", settings, pairing.key) for kind, pairing in pairings.items()
         }
         self._samples: dict[Dimension, HashSample] = {}
-        shared = {}
-        for kind, sketch in self._sketches.items():
-            if isinstance(sketch, SpreaderSketch):  # which then has no sample of its own
-                key, _, both, _ = pairings[kind]
-                shared[both] = HashSample.memory_bytes(sketch.sample_size, key_words=PAIR.key_bytes // 8)
-                self.extra_bytes -= HashSample.memory_bytes(sketch.sample_size, key_words=key.key_bytes // 8)
-        self.extra_bytes += sum(shared.values())
+        # The sketches that take their pairs from a whole window or a shared sample, as those of deletions cannot.
+        self._adopting = [
+            (sketch, pairings[kind]) for kind, sketch in self._sketches.items() if isinstance(sketch, SpreaderSketch)
+        ]
+        self._most_pairs = min([sketch.sample_size for sketch, _ in self._adopting], default=0)
+
+    @property
+    def extra_bytes(self) -> int:  # type: ignore[override]
+        """The shared samples, less those that the sketches would otherwise have."""
+        shared, own = {}, 0
+        for sketch, (key, _, both, _) in self._adopting:
+            shared[both] = HashSample.memory_bytes(sketch.sample_size, key_words=PAIR.key_bytes // 8)
+            own += HashSample.memory_bytes(sketch.sample_size, key_words=key.key_bytes // 8)
+        return sum(shared.values()) - own
 
     def update(self, updates: FlowUpdates) -> None:
         sampled = set()
@@ -79,27 +89,25 @@ class PairMonitor(Monitor):
                 sampled.add(both)
 
     def add_whole(self, whole: WholeWindow) -> None:
-        sketches = {kind: sketch for kind, sketch in self._sketches.items() if isinstance(sketch, SpreaderSketch)}
-        rows = self._distinct_pairs(whole) if sketches else {}
-        if not sketches or max(map(len, rows.values())) > min(sketch.sample_size for sketch in sketches.values()):
-            self.update(whole.flows)
+        flows, rows = whole.flows, self._distinct_pairs(whole) if self._adopting else {}
+        if not rows or max(map(len, rows.values())) > self._most_pairs:
+            self.update(flows)
             return
-        hashes = whole.flows.key_hashes(self._seed).hashes
-        for kind, sketch in sketches.items():
-            key, _, both, _ = self._pairings[kind]
-            groups = whole.groups(key)
-            sketch.adopt_pairs(groups.sums.keys, groups.numbers, hashes[both], rows[both])
+        hashes = flows.key_hashes(self._seed).hashes
+        for sketch, (key, _, both, _) in self._adopting:
+            numbers, firsts = whole.numbering(key)
+            sketch.adopt_pairs(flows.keys_of(key), firsts, numbers, hashes[both], rows[both])
 
     def _distinct_pairs(self, whole: WholeWindow) -> dict[Dimension, Rows]:
         """A flow for each of the pairs that count."""
-        flows, rows = whole.flows, {}
-        counted = None
+        flows, rows, counted = whole.flows, {}, None
         if self._select or flows.packet_weights.any_zero:
             counted = np.arange(len(flows), dtype=np.uint32)
             counted = self._select(flows, counted) if self._select else counted
-        for both in {pairing.both for pairing in self._pairings.values()}:
-            _, numbers, firsts = whole.groups(both)
-            rows[both] = firsts if counted is None else one_row_each(numbers, len(firsts), flows.packets, counted)
+        for _, (_, _, both, _) in self._adopting:
+            if both not in rows:
+                numbers, firsts = whole.numbering(both)
+                rows[both] = firsts if counted is None else one_row_each(numbers, len(firsts), flows.packets, counted)
         return rows
 
     def _sample(self, updates: FlowUpdates, both: Dimension) -> None:
@@ -125,9 +133,8 @@ class PairMonitor(Monitor):
 
     def settle(self) -> None:
         samples, self._samples = self._samples, {}
-        for kind, sketch in self._sketches.items():
-            key, _, both, key_words = self._pairings[kind]
-            if both in samples and isinstance(sketch, SpreaderSketch):
+        for sketch, (key, _, both, key_words) in self._adopting if samples else ():
+            if both in samples:
                 is_bounded = not samples[both].complete and key.name in self._top.dimensions
                 packets = self._top.heavy_keys(key.name, "packets") if is_bounded else None
                 sketch.adopt_sample(samples[both], key_words, key.key_type, packets)
@@ -148,7 +155,7 @@ class PairMonitor(Monitor):
     def figures(self, kind: str, count: int, above: float = 0) -> list[KeyFigure]:
         """As the sketch's `top`, but no estimate is above the peers or the packets of the whole window."""
         found = self.sketch(kind).top(count, above=above)
-        if all(figure.lower == figure.upper for figure in found):
+        if list(map(_LOWER, found)) == list(map(_UPPER, found)):
             return found
         return sorted(self._within_window(kind, found), key=lambda figure: -figure.value)
 
@@ -167,10 +174,14 @@ class PairMonitor(Monitor):
         return [_at_most(figure, all_peers) for figure in figures]
 
     def report(self, scope: ReportScope) -> Json:
-        return {
-            self._name: {kind: figures_json(self.widest(kind, scope.top)) for kind in self.kinds},
-            "unlisted": {self._name: {kind: self.unlisted(kind, scope.top) for kind in self.kinds}},
-        }
+        lists, unlisted = {}, {}
+        for kind, sketch in self._sketches.items():
+            figures, most = self.figures(kind, scope.top), sketch.unlisted(scope.top)
+            lists[kind] = figures_json(self._pairings[kind].key.named(figures))
+            # The whole window has at least the peers of its widest key, so it can lower no bound that is below those.
+            is_low = figures and most <= figures[0].lower and not self._is_signed
+            unlisted[kind] = most if is_low else self.unlisted(kind, scope.top)
+        return {self._name: lists, "unlisted": {self._name: unlisted}}
 
     def answers(self) -> Iterable[str]:
         return [f"{self._name}.{kind}" for kind in self.kinds]

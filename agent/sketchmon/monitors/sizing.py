@@ -1,6 +1,7 @@
 """Which sketch answers each question under each model, and how large it must be for the accuracy that is asked."""
 
 import math
+from functools import lru_cache
 from typing import TYPE_CHECKING, TypeAlias
 
 import streamsketch
@@ -38,9 +39,14 @@ def distinct_sketch(store: SketchStore, name: str, error: float, keys: Dimension
     if store.is_linear:
         family = streamsketch.TurnstileDistinct
         return store.sketch(name, family, width=family.width_for(error), key_bytes=keys.key_bytes)
+    return store.sketch(name, HyperLogLog, **_register_sizes(error))
+
+
+@lru_cache(maxsize=16)
+def _register_sizes(error: float) -> dict[str, int]:
     precision = HyperLogLog.precision_for(error)
     # The hashes of this many keys take less room than the registers.
-    return store.sketch(name, HyperLogLog, precision=precision, exact_keys=max((1 << precision) // 32, EXACT_KEYS))
+    return {"precision": precision, "exact_keys": max((1 << precision) // 32, EXACT_KEYS)}
 
 
 def entropy_sketch(store: SketchStore, name: str, error: float, keys: Dimension) -> AnyEntropySketch:

@@ -2,6 +2,7 @@
 
 cimport cython
 from libc.stdint cimport int64_t, uint32_t, uint64_t
+from libc.stdlib cimport calloc, free
 from libc.string cimport memcpy, memset
 
 from streamsketch.core._cache cimport warm
@@ -19,6 +20,8 @@ cdef enum:
     SHORT_CHUNK = 256
     GROUP = 8  # slots that are searched at once
     HEAP_BYTES = 512 << 10  # a smaller array comes from the heap, whose pages need no faults to come into use
+
+cdef uint64_t SECRET = int.from_bytes(os.urandom(8), "little")
 
 
 cdef struct Place:
@@ -56,12 +59,12 @@ cdef inline Place place_of(Index index, uint64_t key_hash) noexcept nogil:
 
 
 cdef inline uint32_t claim_slot(Index index, Place place) noexcept nogil:
-    cdef uint32_t free
+    cdef uint32_t unused
     while True:
-        free = match_eight(index.tags + place.slot, 0)
-        if free:
-            index.tags[place.slot + trailing_zeros(free)] = place.tag
-            return place.slot + trailing_zeros(free)
+        unused = match_eight(index.tags + place.slot, 0)
+        if unused:
+            index.tags[place.slot + trailing_zeros(unused)] = place.tag
+            return place.slot + trailing_zeros(unused)
         place.slot = (place.slot + GROUP) & index.last_slot
 
 
@@ -111,6 +114,23 @@ cdef inline Py_ssize_t keep_rows(uint64_t* rows, Py_ssize_t count, Py_ssize_t st
                 row_numbers[slot] = <uint32_t>(kept + i)
         start, kept = start + SHORT_CHUNK, kept + length
     return kept
+
+
+cdef int tags_differ(const uint64_t* hashes, const uint32_t* rows, Py_ssize_t count, uint64_t mask) except -1 nogil:
+    """True only if the masked hashes at `rows`, or the first ones without those, all differ. Nearly always, if so."""
+    cdef Py_ssize_t i = 0, slots = max(1ULL << (64 - leading_zeros(2 * count | 1)), <uint64_t>GROUP)
+    cdef Index index = Index(<uint32_t*>calloc(slots, 4), slots - 1, SECRET, False)
+    if index.tags == NULL:
+        raise MemoryError("no room to compare hashes")
+    while i < count and claim_tag(index, place_of(index, hashes[i if rows == NULL else rows[i]] & mask)):
+        i += 1
+    free(index.tags)
+    return i == count
+
+
+def all_differ(const uint64_t[::1] hashes not None, uint64_t mask):
+    """True only if the masked hashes all differ, and nearly always if they do."""
+    return hashes.shape[0] < 1 << 30 and bool(tags_differ(&hashes[0], NULL, hashes.shape[0], mask))
 
 
 cdef uncleared(tuple shape, object dtype, Py_ssize_t size, bint dense):
@@ -181,7 +201,7 @@ cdef class SampleTable:
         cdef Py_ssize_t length = count * (1 if self.holds_keys else 2) + GROUP
         cdef uint32_t[::1] slots = uncleared((length,), np.uint32, 4 * length, True)
         cdef uint32_t* tags = &slots[-(<size_t>&slots[0] // 4) % GROUP]  # so that no group straddles two cache lines
-        self.index = Index(tags, count - 1, int.from_bytes(os.urandom(8), "little"), self.holds_keys)
+        self.index = Index(tags, count - 1, SECRET, self.holds_keys)
         self.slots, self.row_numbers = slots, NULL if self.holds_keys else tags + count
         with nogil:
             self.index_rows()
@@ -242,6 +262,44 @@ cdef class SampleTable:
         with nogil:
             found = select_at_most(&hashes[0], hashes.shape[0], self.limit | ~mask, &out[0])
         return places[:found]
+
+    def start(self, const uint64_t[::1] hashes not None, uint64_t mask, const int64_t[::1] weights, list limits,
+              Py_ssize_t capacity):
+        """Fill an empty table as `add` would, under the first of some falling `limits` that leaves `capacity` hashes.
+
+        Returns False, and takes none, if the hashes may repeat or the first limit was needlessly low.
+        """
+        cdef Py_ssize_t i, found, kept, count = hashes.shape[0]
+        if self.size or self.holds_keys or (weights is not None and weights.shape[0] != count):
+            raise ValueError("the table is in use, or the hashes and their payload do not match")
+        if not 0 < count < 1 << 30:
+            return False
+        cdef uint32_t[::1] chosen = np.empty(count, np.uint32)
+        cdef uint64_t limit = min(<uint64_t>limits[0], self.limit)
+        cdef bint is_usable
+        with nogil:
+            found = select_at_most(&hashes[0], count, limit | ~mask, &chosen[0])
+            if weights is not None:
+                found = keep_weighted(&chosen[0], found, &weights[0])
+            is_usable = (limit == self.limit or found > capacity) and tags_differ(&hashes[0], &chosen[0], found, mask)
+        if not is_usable:
+            return False
+        for lower in limits[1:]:
+            if found > capacity:
+                limit, kept = lower, 0
+                for i in range(found):
+                    chosen[kept] = chosen[i]
+                    kept += hashes[chosen[i]] & mask <= limit
+                found = kept
+        if found > capacity:
+            return False
+        self.resize(max(found, self.room), self.stride - 1)
+        cdef Py_ssize_t stride = self.stride
+        for i in range(found):
+            self.cells[i * stride + stride - 1] = 0 if weights is None else weights[chosen[i]]
+            self.cells[i * stride] = hashes[chosen[i]] & mask
+        self.size, self.limit = found, limit
+        return True
 
     def add(self, const uint64_t[::1] hashes, uint64_t mask, const int64_t[::1] weights,
             const uint64_t[:, :] keys, Py_ssize_t start):

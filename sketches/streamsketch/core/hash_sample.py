@@ -3,7 +3,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from streamsketch.core._hash_sample import SampleTable
+from streamsketch.core._hash_sample import SampleTable, all_differ
 from streamsketch.core._hashing import hash_words
 from streamsketch.core.codec import State, StateReader
 
@@ -35,11 +35,11 @@ class HashSample:
 
         Keys of four words take less room if both their halves start with the 12 bytes of `prefix`.
         """
-        self._weighted, self._key_words, self._prefix = weighted, key_words, prefix
+        self._weighted, self._key_words = weighted, key_words
         self._capacity, self._shrink = capacity, shrink
         self._dropped_bits = 64 - bits
         self._mask = ALL_HASHES >> self._dropped_bits << self._dropped_bits
-        self._table = self._new_table(ALL_HASHES)
+        self._table = SampleTable(key_words or weighted, key_words > 0, prefix, ALL_HASHES)
 
     @staticmethod
     def memory_bytes(capacity: int, *, weighted: bool = False, key_words: int = 0) -> int:
@@ -93,22 +93,21 @@ class HashSample:
         keys: NDArray[np.uint64] | None = None,
     ) -> None:
         """Add hashes, but none whose weight is zero."""
-        if len(hashes) > self._capacity and not len(self):
-            # If the hashes overfill the sample under a lower limit, they would have under all those above it. So try
-            # that first, which spares most of the work unless many of them repeat.
-            first = limit = self.limit
-            while len(hashes) * (self._shrunk(limit) / 2**64) > _SURELY_OVER * self._capacity:
-                limit = self._shrunk(limit)
-            if limit < first:
-                self._table.lower_limit(limit)
-                self._add_all(hashes, weights, keys)
-                if self.limit < limit:
-                    return
-                self._table = self._new_table(first)
-        self._add_all(hashes, weights, keys)
+        if keys is None and not self._table.size and self._start(hashes, weights):
+            return
+        done = 0
+        while (done := self._add(hashes, weights, keys, done)) < len(hashes):
+            self._table.lower_limit(self._shrunk(self.limit))
+
+    def overfills(self, hashes: NDArray[np.uint64]) -> bool:
+        """A quick test. If it is true, `fill` would not take all of these hashes."""
+        too_many = self._capacity + 1
+        return len(hashes) >= too_many and self.complete and all_differ(hashes[:too_many], self._mask)
 
     def fill(self, hashes: NDArray[np.uint64], weights: NDArray[np.int64] | None = None) -> int:
         """Add hashes for as long as that leaves the limit alone, and return how many were taken."""
+        if not self._table.size and len(hashes) <= self._capacity and self._start(hashes, weights):
+            return len(hashes)
         return self._add(hashes, weights, None, 0)
 
     def merge(self, other: "HashSample") -> None:
@@ -134,12 +133,16 @@ class HashSample:
     def _shrunk(self, limit: int) -> int:
         return limit * self._shrink[0] // self._shrink[1]
 
-    def _add_all(
-        self, hashes: NDArray[np.uint64], weights: NDArray[np.int64] | None, keys: NDArray[np.uint64] | None
-    ) -> None:
-        done = 0
-        while (done := self._add(hashes, weights, keys, done)) < len(hashes):
-            self._table.lower_limit(self._shrunk(self.limit))
+    def _start(self, hashes: NDArray[np.uint64], weights: NDArray[np.int64] | None) -> bool:
+        """Tries to fill an empty sample without an index, which works if the hashes that matter do not repeat."""
+        limit = self._table.limit
+        if len(hashes) <= self._capacity:
+            return self._table.start(hashes, self._mask, weights, [limit], self._capacity)
+        # Hashes that overfill the sample under some limit would under all higher ones, so those need not be tried.
+        while len(hashes) * (self._shrunk(limit) / 2**64) > _SURELY_OVER * self._capacity:
+            limit = self._shrunk(limit)
+        limits = [limit, limit := self._shrunk(limit), limit := self._shrunk(limit), self._shrunk(limit)]
+        return self._table.start(hashes, self._mask, weights, limits, self._capacity)
 
     def _add(
         self, hashes: NDArray[np.uint64], weights: NDArray[np.int64] | None, keys: NDArray[np.uint64] | None, done: int
@@ -151,9 +154,6 @@ class HashSample:
             room = max(_FIRST_ROOM, table.size * _GROWTH, table.size + len(hashes) - done)
             table.resize(min(room, self._capacity), self._key_words or self._weighted)
         return done
-
-    def _new_table(self, limit: int) -> SampleTable:
-        return SampleTable(self._key_words or self._weighted, self._key_words > 0, self._prefix, limit)
 
     def state(self) -> State:
         order = (hashes := self.hashes).argsort()

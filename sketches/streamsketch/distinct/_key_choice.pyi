@@ -2,6 +2,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 def first_equal_rows(hashes: NDArray[np.uint64]) -> NDArray[np.uint32]: ...
+def keys_of(
+    words: NDArray[np.uint64], firsts: NDArray[np.uint32], numbers: NDArray[np.uint32]
+) -> NDArray[np.uint64]: ...
 
 class PeerTally:
     def __init__(

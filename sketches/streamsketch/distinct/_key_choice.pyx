@@ -17,6 +17,7 @@ cdef enum:
     AHEAD = 16  # rows
 
 cdef uint64_t LOW = 0xFFFFFFFFULL, CHOSEN = 1ULL << 63
+cdef uint64_t SECRET = int.from_bytes(os.urandom(8), "little")  # so that nobody can pick hashes that share a slot
 
 
 def first_equal_rows(const uint64_t[::1] hashes):
@@ -28,7 +29,7 @@ def first_equal_rows(const uint64_t[::1] hashes):
     firsts = np.empty(count, np.uint32)
     cdef uint32_t[::1] out = firsts
     cdef uint32_t[::1] slots = np.zeros(1 << (64 - shift), np.uint32)  # a row plus one
-    cdef uint64_t slot, mask = slots.shape[0] - 1, secret = int.from_bytes(os.urandom(8), "little")
+    cdef uint64_t slot, mask = slots.shape[0] - 1, secret = SECRET
     with nogil:
         for row in range(count):
             prefetch(&slots[slot_of(hashes[min(row + AHEAD, count - 1)], secret, shift)])
@@ -39,6 +40,22 @@ def first_equal_rows(const uint64_t[::1] hashes):
                 slots[slot] = <uint32_t>(row + 1)
             out[row] = slots[slot] - 1
     return firsts
+
+
+def keys_of(const uint64_t[:, :] words, const uint32_t[::1] firsts, const uint32_t[::1] numbers):
+    """`words[firsts[numbers]]`, which NumPy is slow at unless the rows of `words` are adjacent."""
+    cdef Py_ssize_t i, word, row, width = words.shape[1]
+    keys = np.empty((numbers.shape[0], width), np.uint64)
+    cdef uint64_t[:, ::1] out = keys
+    for i in range(numbers.shape[0]):
+        if numbers[i] >= firsts.shape[0] or firsts[numbers[i]] >= words.shape[0]:
+            raise ValueError("a key is outside the columns")
+        prefetch(&words[firsts[numbers[i]], 0])
+    for i in range(numbers.shape[0]):
+        row = firsts[numbers[i]]
+        for word in range(width):
+            out[i, word] = words[row, word]
+    return keys
 
 
 cdef inline uint64_t slot_of(uint64_t key_hash, uint64_t secret, int shift) noexcept nogil:

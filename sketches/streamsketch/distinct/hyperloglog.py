@@ -75,7 +75,8 @@ class HyperLogLog(Sketch):
 
     def _add(self, hashes: NDArray[np.uint64]) -> None:
         self._estimate = None
-        taken = self._seen.fill(hashes) if isinstance(self._seen, HashSample) else 0
+        seen = self._seen
+        taken = seen.fill(hashes) if isinstance(seen, HashSample) and not seen.overfills(hashes) else 0
         if taken < len(hashes):
             raise_registers(self._registers(), hashes[taken:])
 
@@ -83,8 +84,9 @@ class HyperLogLog(Sketch):
         """For changing them."""
         self._estimate = None
         if isinstance(self._seen, HashSample):
-            hashes, self._seen = self._seen.hashes, np.zeros(1 << self.precision, np.uint8)
-            raise_registers(self._seen, hashes)
+            sample, self._seen = self._seen, np.zeros(1 << self.precision, np.uint8)
+            if len(sample):
+                raise_registers(self._seen, sample.hashes)
         return self._seen
 
     def _merge(self, other: Self) -> None:

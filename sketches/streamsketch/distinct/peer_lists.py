@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 from streamsketch.core.figure import Figure, KeyFigure
 from streamsketch.core.intervals import SELECTED_DEVIATIONS, population_bounds
 from streamsketch.core.keys import KeyBatch, KeyType, byte_order, joined_rows
-from streamsketch.distinct._key_choice import first_equal_rows
+from streamsketch.distinct._key_choice import PeerTally, first_equal_rows
 from streamsketch.distinct._peer_entries import join_entries, renumbered_entries
-from streamsketch.distinct.key_choice import KeyChoice, KeysAt, NumberedPairs
+from streamsketch.distinct.key_choice import KeyChoice, KeysAt
 from streamsketch.distinct.peer_entries import (
     ALL_RANKS,
     RANK_MASK,
@@ -29,7 +29,7 @@ from streamsketch.distinct.peer_entries import (
 )
 from streamsketch.distinct.peer_entries import RANK_BITS as RANK_BITS
 from streamsketch.distinct.peer_figures import PeerFigures
-from streamsketch.distinct.peer_room import PeerRoom, largest
+from streamsketch.distinct.peer_room import WIDE_ENOUGH, PeerRoom, largest
 
 MAX_KEYS = 1 << 22
 MAX_PEERS = 2**48  # at which counts stop, so that floats hold them exactly
@@ -100,8 +100,9 @@ class PeerLists(msgspec.Struct, frozen=True, dict=True):
             whole = PeerRoom(room, max(len(key_hashes), 1), len(key_hashes), _QUERY_BITS, uniform=False)
             lists = cls.of_sample(key_hashes, keys_at, pair_hashes, limit, whole)
             return replace(lists, counts=PeerCounts.of_sample(lists.sizes, lists.limits / ALL_RANKS))
-        pairs = NumberedPairs(first_equal_rows(key_hashes), np.ascontiguousarray(pair_hashes), None, len(key_hashes))
-        return cls.of_choice(KeyChoice.of(pairs, keys_at, limit, room), limit, room)
+        owners, pair_hashes = first_equal_rows(key_hashes), np.ascontiguousarray(pair_hashes)
+        choice = KeyChoice(PeerTally(owners, pair_hashes, None, len(owners), limit, WIDE_ENOUGH), keys_at, room)
+        return cls.of_choice(choice, limit, room)
 
     @classmethod
     def of_choice(cls, choice: KeyChoice, limit: int, room: PeerRoom) -> "PeerLists":

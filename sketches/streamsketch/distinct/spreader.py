@@ -15,15 +15,18 @@ from streamsketch.core.keys import KeyBatch, KeysLike, KeyType, words_for
 from streamsketch.core.parameters import fraction, hash_seed, whole
 from streamsketch.core.sketch import Sketch
 from streamsketch.core.weights import WeightsLike
-from streamsketch.distinct._key_choice import first_equal_rows
-from streamsketch.distinct.key_choice import KeyChoice, NumberedPairs
+from streamsketch.distinct._key_choice import PeerTally, first_equal_rows, keys_of
+from streamsketch.distinct.key_choice import KeyChoice
 from streamsketch.distinct.peer_figures import PeerFigures
 from streamsketch.distinct.peer_lists import MAX_KEYS, PeerLists
-from streamsketch.distinct.peer_room import PeerRoom
+from streamsketch.distinct.peer_room import WIDE_ENOUGH, PeerRoom
 from streamsketch.distinct.stored_peers import lists_state, restore_lists, version_1_lists
 from streamsketch.frequency.misra_gries import HeavyKeys
 
 PairsLike = tuple[KeysLike, KeysLike] | NDArray[Any]
+Rows = NDArray[np.uint32]
+
+_NO_KEYS = KeyType()
 
 
 def split_pairs(pairs: PairsLike, seed: int) -> tuple[KeyBatch, NDArray[np.uint64]]:
@@ -83,7 +86,7 @@ class SpreaderSketch(Sketch):
         self.capacity = whole("capacity", capacity, 1)
         self.peers_per_key = whole("peers_per_key", peers_per_key, 1)
         self.seed = hash_seed(seed)
-        self._key_type, self._width = KeyType(), words_for(key_bytes)
+        self._key_type, self._width = _NO_KEYS, words_for(key_bytes)
         self._room, self._merging_room = _rooms(self.sample_size, self.capacity, self.peers_per_key)
         self._check_memory()
         whole("sample_size", sample_size, 4, MAX_SAMPLE_SIZE)
@@ -101,6 +104,11 @@ class SpreaderSketch(Sketch):
         peers = math.ceil((deviations_for(delta) / fraction("epsilon", epsilon)) ** 2)
         keys = math.ceil(1 / fraction("share", share))
         return cls(4 * peers * keys, capacity=16 * keys, peers_per_key=peers, seed=seed)
+
+    @property
+    def key_type(self) -> KeyType:
+        """The kind of keys that it has seen."""
+        return self._key_type
 
     @property
     def memory_bytes(self) -> int:
@@ -141,13 +149,12 @@ class SpreaderSketch(Sketch):
         self._updates = updates
         self._width = max(self._width, key_words.stop - key_words.start)
 
-    def adopt_pairs(
-        self, keys: KeyBatch, owners: NDArray[np.uint32], hashes: NDArray[np.uint64], rows: NDArray[np.uint32]
-    ) -> None:
+    def adopt_pairs(self, keys: KeyBatch, firsts: Rows, owners: Rows, hashes: NDArray[np.uint64], rows: Rows) -> None:
         """Take in pairs that the caller has already told apart, which is much cheaper than `update`.
 
-        Each of `rows` stands for a different pair. At that row, `owners` has the place of its key in `keys`, which
-        are distinct too, and `hashes` has the pair's hash. Raises SketchError for more than `sample_size` pairs.
+        `keys`, `owners` and `hashes` are columns of pairs: the key, a number for it, and the hash of the pair. Equal
+        keys have the same number, and `firsts` has a row for each number. Only `rows` count, and each of those is a
+        different pair. Raises SketchError if there are more than `sample_size` of them.
         """
         if len(rows) > self.sample_size:
             raise SketchError(f"{len(rows)} pairs do not fit a sample of {self.sample_size}; use update")
@@ -155,11 +162,14 @@ class SpreaderSketch(Sketch):
             return
         key_type = self._key_type.joined(keys.type)
         try:
-            pairs = NumberedPairs(owners, hashes, rows, len(keys))
-            choice = KeyChoice.of(pairs, KeyBatch(keys.words, key_type).__getitem__, ALL_HASHES, self._room)
+            tally = PeerTally(owners, hashes, rows, len(firsts), ALL_HASHES, WIDE_ENOUGH)
+            choice = KeyChoice(
+                tally, lambda numbers: KeyBatch(keys_of(keys.words, firsts, numbers), key_type), self._room
+            )
         except ValueError as error:
             raise SketchError(str(error)) from None
-        self.compact()
+        if self._closed is not self._kept:
+            self.compact()
         self._key_type, self._width = key_type, max(self._width, keys.words.shape[1])
         if self._has_lists():
             self._kept = self._lists().union(self._as_lists(choice)).trimmed(self._room)
@@ -224,13 +234,15 @@ class SpreaderSketch(Sketch):
     def _lists_of(self, sample: HashSample) -> PeerLists:
         words = self._key_words or slice(None)
 
-        def keys_at(places: NDArray[np.uint32]) -> KeyBatch:
+        def keys_at(places: Rows) -> KeyBatch:
             return KeyBatch(sample.keys(places, words), self._key_type)
 
         # Each of these columns takes megabytes and a closing window is when memory is at its peak, so none is kept.
-        pairs = NumberedPairs(first_equal_rows(sample.key_hashes(words, self.seed)), sample.hashes, None, len(sample))
-        choice = KeyChoice.of(pairs, keys_at, sample.limit, self._room)
-        del pairs
+        owners = first_equal_rows(sample.key_hashes(words, self.seed))
+        choice = KeyChoice(
+            PeerTally(owners, sample.hashes, None, len(sample), sample.limit, WIDE_ENOUGH), keys_at, self._room
+        )
+        del owners
         lists = PeerLists.of_choice(choice, sample.limit, self._room)
         return lists.at_most(self._updates.bounds(lists.keys)[1]) if self._updates else lists
 

@@ -26,18 +26,18 @@ fill_table()
 
 
 cdef struct SizeClass:  # the weights between two powers of two
-    double count
-    double total
+    uint64_t count
+    uint64_t total
 
 
 cdef inline double bits_of(int64_t positive) noexcept nogil:
     return LOGARITHMS[positive] if <uint64_t>positive < SMALL else log2(<double>positive)
 
 
-cdef inline void count_in_class(SizeClass* classes, int64_t positive, double times) noexcept nogil:
+cdef inline void count_in_class(SizeClass* classes, int64_t positive, uint64_t times) noexcept nogil:
     classes += 63 - leading_zeros(positive | 1)
     classes.count += times
-    classes.total += times * positive
+    classes.total += times * <uint64_t>positive
 
 
 cdef inline double on_grid(double term) noexcept nogil:
@@ -64,7 +64,8 @@ cdef class Terms:
     cdef const int64_t[::1] sample_weights
     cdef uint8_t[::1] is_known
     cdef int64_t median
-    cdef double limit
+    cdef double limit, per_total
+    cdef double net_bits[SMALL]  # of each small load that there is: its logarithm, less its guess
     cdef int bucket_bits, fraction_bits
     cdef bint is_rounded
     cdef SizeClass outlier_classes[64]
@@ -86,10 +87,12 @@ cdef class Terms:
         self.fraction_bits = min(max(fraction_bits, 0), 63) if self.is_rounded else 63
         for i in range(tally.shape[1]):
             self.total += <double>tally[0, i] * tally[1, i]
+            if <uint64_t>tally[0, i] < SMALL:
+                self.net_bits[tally[0, i]] = bits_of(tally[0, i]) - self.guess(tally[0, i])
             if self.stands_out(tally[0, i]):
                 self.guessed += <double>tally[0, i] * tally[1, i] * self.guess(tally[0, i])
                 count_in_class(self.outlier_classes, tally[0, i], tally[1, i])
-        self.guessed /= self.total
+        self.guessed, self.per_total = self.guessed / self.total, 1 / self.total
 
     def add_heavy(self, const uint64_t[::1] hashes, const int64_t[:] lower, const int64_t[:] upper, int64_t unlisted):
         """Takes the keys whose bounds are tight as known, and returns the most that any other key weighs."""
@@ -143,13 +146,16 @@ cdef class Terms:
 
     cdef inline double guess(self, int64_t load) noexcept nogil:
         """log2(F / f) for a load that stands out, as if its excess were one key; zero for the others."""
-        cdef int64_t mask = -<int64_t>self.stands_out(load)  # not a branch, which could not be predicted
-        return bits_of(load & mask) - bits_of((load & mask) - (self.median & mask))
+        return bits_of(load) - bits_of(load - self.median) if self.stands_out(load) else 0
 
     cdef inline double term(self, int64_t load, int64_t weight) noexcept nogil:
+        cdef double bits
         # A rounded load may be less than one of its keys, which the others of its class make up for.
-        cdef double bits = bits_of(max(load, 1 if self.is_rounded else weight)) - bits_of(weight)
-        return weight * (bits - self.guess(load)) / self.total
+        if <uint64_t>load < SMALL and (self.is_rounded or load >= weight):
+            bits = self.net_bits[load]
+        else:
+            bits = bits_of(max(load, 1 if self.is_rounded else weight)) - self.guess(load)
+        return weight * (bits - bits_of(weight)) * self.per_total
 
     cdef inline uint64_t rest_of(self, uint64_t key_hash) noexcept nogil:
         """What the sample keeps of a hash besides its bucket."""
@@ -182,8 +188,8 @@ def expected_squares(Terms terms not None):
         for j in range(64 if terms.sampled_classes[i].count else 0):
             own, other = terms.sampled_classes[i], terms.outlier_classes[j]
             if other.count:
-                weight = own.total / own.count
-                load = weight + other.total / other.count
+                weight = <double>own.total / own.count
+                load = weight + <double>other.total / other.count
                 bits = log2((load - terms.median) / weight)  # log2(load / weight), less the guess for that load
-                squares += own.count * other.count * (weight * bits) * (weight * bits)
+                squares += <double>own.count * other.count * (weight * bits) * (weight * bits)
     return squares / terms.buckets.shape[0] / (terms.total * terms.total)
