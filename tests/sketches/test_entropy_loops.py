@@ -6,6 +6,8 @@ from collections import Counter
 import numpy as np
 import pytest
 
+from streamsketch import FormatError
+from streamsketch.core.codec import StateReader
 from streamsketch.information._terms import Terms, expected_squares
 from streamsketch.information._weight_tally import tally_place, tally_weights
 from streamsketch.information.estimator import exact_entropy
@@ -126,3 +128,16 @@ def test_the_terms_are_those_of_the_formula(scale, is_rounded):
     terms.add_sample()
     assert {field: getattr(terms, field) for field in expected} == pytest.approx(expected, rel=1e-7, abs=1e-11)
     assert expected_squares(terms) == pytest.approx(squares / 512 / total**2)
+
+
+@pytest.mark.parametrize("buckets", [1, 2**15])
+def test_a_short_sample_is_restored_unless_its_keys_are_out_of_order(buckets):
+    hashes = np.random.default_rng(6).integers(0, 2**62, 500, np.uint64)
+    short = ShortSample.of(hashes, some_weights(500, 1, 1), 2**62, buckets)
+    state = short.state()
+    assert state["bucket_gaps"].cumsum().tolist() == [short_name(h, buckets)[0] for h in short.hashes.tolist()]
+    assert np.array_equal(ShortSample.restore(StateReader(state), 500, buckets).hashes, short.hashes)
+    gaps = state["bucket_gaps"]
+    for wrong in ({"bucket_gaps": gaps * 0 + buckets}, {"bucket_gaps": gaps * 0, "depths": gaps * 0 + 1}):
+        with pytest.raises(FormatError, match="do not rise"):
+            ShortSample.restore(StateReader(state | wrong), 500, buckets)

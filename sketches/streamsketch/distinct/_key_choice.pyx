@@ -1,7 +1,7 @@
 """Counts the distinct peers of every key, and selects the keys that a SpreaderSketch keeps."""
 
 cimport cython
-from libc.stdint cimport int64_t, uint32_t, uint64_t
+from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
 from libc.string cimport memset
 
 from streamsketch.core._hashing cimport leading_zeros, multiply_fold, prefetch
@@ -87,6 +87,39 @@ cdef uint64_t nth_largest(uint64_t* values, Py_ssize_t count, Py_ssize_t place) 
             values[kept] = value
             kept += (value >> shift & mask) == digit
         count = kept
+
+
+def mark_largest(uint8_t[::1] marks, const int64_t[:, ::1] scores, Py_ssize_t count):
+    """Marks `count` more columns: those with the largest scores in the first row, then in the next, then the first.
+
+    No score is negative.
+    """
+    cdef Py_ssize_t i, row, kept, tied = 0
+    if scores.shape[1] != marks.shape[0]:
+        raise ValueError("each column needs a mark")
+    cdef uint64_t[:, ::1] scratch = np.empty((2, marks.shape[0] + 1), np.uint64)
+    cdef uint64_t* columns = &scratch[0, 0]
+    cdef uint64_t* values = &scratch[1, 0]
+    cdef uint64_t column, score, cut
+    with nogil:
+        for i in range(marks.shape[0]):
+            columns[tied] = i
+            tied += not marks[i]
+        for row in range(scores.shape[0]):
+            if not 0 < count < tied:
+                break
+            for i in range(tied):
+                values[i] = scores[row, columns[i]]
+            cut, kept = nth_largest(values, tied, count), 0
+            for i in range(tied):
+                column = columns[kept] = columns[i]
+                score = scores[row, column]
+                marks[column] = score > cut
+                count -= score > cut
+                kept += score == cut
+            tied = kept
+        for i in range(min(count, tied)):
+            marks[columns[i]] = True
 
 
 @cython.final

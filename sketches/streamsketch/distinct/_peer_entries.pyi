@@ -12,3 +12,6 @@ def join_entries(
 def renumbered_entries(
     entries: NDArray[np.uint64], order: NDArray[np.intp], limits: NDArray[np.uint64]
 ) -> tuple[NDArray[np.uint64], NDArray[np.int64]]: ...
+def joined_keys(
+    first: NDArray[np.uint64], second: NDArray[np.uint64]
+) -> tuple[NDArray[np.uint64], NDArray[np.intp]]: ...

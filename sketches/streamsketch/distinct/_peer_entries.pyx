@@ -6,10 +6,15 @@ from streamsketch.core._short_numbers cimport rounded_down
 
 import numpy as np
 
+
+cdef extern from * nogil:
+    uint64_t swap64 "__builtin_bswap64"(uint64_t value)
+
+
 cdef uint64_t RANK_BITS = 40, ALL_RANKS = 1ULL << 40
 
 
-cdef inline Py_ssize_t copy_run(const uint64_t* run, Py_ssize_t length, uint64_t limit, int bits,
+cdef inline Py_ssize_t copy_run(const uint64_t* run, Py_ssize_t length, uint64_t limit, int bits, uint64_t owner,
                                 uint64_t* out) noexcept nogil:
     """Copy the ranks below the limit, rounded to `bits` and without repeats, and return how many they are."""
     cdef Py_ssize_t i, count = 0
@@ -19,7 +24,7 @@ cdef inline Py_ssize_t copy_run(const uint64_t* run, Py_ssize_t length, uint64_t
         if rank >= limit:
             break
         rank = rounded_down(rank, bits)
-        out[count] = rank
+        out[count] = owner | rank
         count += rank != previous
         previous = rank
     out[count] = ALL_RANKS  # above every rank, so that the join needs no test for the end of a run
@@ -65,15 +70,25 @@ def join_entries(const uint64_t[::1] first, const int64_t[:, ::1] first_runs, co
     entries, all_sizes = np.empty(first.shape[0] + second.shape[0] + 1, np.uint64), np.empty((3, keys), np.int64)
     cdef uint64_t[::1] out = entries
     cdef int64_t[:, ::1] sizes = all_sizes
+    cdef const uint64_t* our_run
+    cdef const uint64_t* their_run
+    cdef uint64_t owner, limit
     cdef int kept_bits
     with nogil:
         for key in range(keys):
             kept_bits = bits if limits[key] < ALL_RANKS else RANK_BITS
-            sizes[1, key] = copy_run(&first[first_runs[0, key]], first_runs[1, key], limits[key], kept_bits, &ours[0])
-            sizes[2, key] = copy_run(
-                &second[second_runs[0, key]], second_runs[1, key], limits[key], kept_bits, &theirs[0]
-            )
-            sizes[0, key] = join_runs(&ours[0], &theirs[0], <uint64_t>key << RANK_BITS, &out[count])
+            owner, limit = <uint64_t>key << RANK_BITS, limits[key]
+            our_run, their_run = &first[first_runs[0, key]], &second[second_runs[0, key]]
+            if first_runs[1, key] and second_runs[1, key]:
+                sizes[1, key] = copy_run(our_run, first_runs[1, key], limit, kept_bits, 0, &ours[0])
+                sizes[2, key] = copy_run(their_run, second_runs[1, key], limit, kept_bits, 0, &theirs[0])
+                sizes[0, key] = join_runs(&ours[0], &theirs[0], owner, &out[count])
+            else:  # with nothing to join, either side can go straight to its place
+                sizes[1, key] = copy_run(our_run, first_runs[1, key], limit, kept_bits, owner, &out[count])
+                sizes[2, key] = copy_run(
+                    their_run, second_runs[1, key], limit, kept_bits, owner, &out[count + sizes[1, key]]
+                )
+                sizes[0, key] = sizes[1, key] + sizes[2, key]
             count += sizes[0, key]
     return entries[:count].copy(), all_sizes
 
@@ -102,3 +117,32 @@ def renumbered_entries(const uint64_t[::1] entries, const Py_ssize_t[::1] order,
         for i in range(count):
             sizes[out[i] >> RANK_BITS] += 1
     return kept[:count], all_sizes
+
+
+def joined_keys(const uint64_t[:, ::1] first, const uint64_t[:, ::1] second):
+    """Merges two lists of distinct keys that are in the order of their bytes.
+
+    Also returns each key's row in the first list, above its row in the second. A list's length means that it has none.
+    """
+    cdef Py_ssize_t word, ours = 0, theirs = 0, count = 0, width = first.shape[1]
+    if second.shape[1] != width or not width:
+        raise ValueError("the keys are not equally long")
+    words = np.empty((first.shape[0] + second.shape[0], width), np.uint64)
+    all_rows = np.empty((2, len(words)), np.intp)
+    cdef uint64_t[:, ::1] out = words
+    cdef Py_ssize_t[:, ::1] rows = all_rows
+    cdef bint takes_ours, takes_theirs
+    with nogil:
+        while ours < first.shape[0] or theirs < second.shape[0]:
+            takes_ours, takes_theirs, word = ours < first.shape[0], theirs < second.shape[0], 0
+            if takes_ours and takes_theirs:
+                while word < width - 1 and first[ours, word] == second[theirs, word]:
+                    word += 1
+                takes_ours = swap64(first[ours, word]) <= swap64(second[theirs, word])
+                takes_theirs = swap64(first[ours, word]) >= swap64(second[theirs, word])
+            for word in range(width):
+                out[count, word] = first[ours, word] if takes_ours else second[theirs, word]
+            rows[0, count] = ours if takes_ours else first.shape[0]
+            rows[1, count] = theirs if takes_theirs else second.shape[0]
+            ours, theirs, count = ours + takes_ours, theirs + takes_theirs, count + 1
+    return words[:count].copy(), all_rows[:, :count]

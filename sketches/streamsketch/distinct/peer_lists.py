@@ -10,9 +10,10 @@ from numpy.typing import NDArray
 
 from streamsketch.core.figure import Figure, KeyFigure
 from streamsketch.core.intervals import SELECTED_DEVIATIONS, population_bounds
-from streamsketch.core.keys import KeyBatch, KeyType, byte_order, joined_rows
-from streamsketch.distinct._key_choice import PeerTally, first_equal_rows
-from streamsketch.distinct._peer_entries import join_entries, renumbered_entries
+from streamsketch.core.keys import KeyBatch, KeyType, byte_order, widened
+from streamsketch.distinct._key_choice import PeerTally, first_equal_rows, mark_largest
+from streamsketch.distinct._peer_counts import MAX_PEERS, joined_counts, reported_counts
+from streamsketch.distinct._peer_entries import join_entries, joined_keys, renumbered_entries
 from streamsketch.distinct.key_choice import KeyChoice, KeysAt
 from streamsketch.distinct.peer_entries import (
     ALL_RANKS,
@@ -21,21 +22,15 @@ from streamsketch.distinct.peer_entries import (
     Floats,
     as_limit,
     as_limits,
-    key_bases,
-    peer_bounds,
     runs_of,
-    sampled_peers,
     within_limits,
 )
 from streamsketch.distinct.peer_entries import RANK_BITS as RANK_BITS
 from streamsketch.distinct.peer_figures import PeerFigures
-from streamsketch.distinct.peer_room import WIDE_ENOUGH, PeerRoom, largest
+from streamsketch.distinct.peer_room import WIDE_ENOUGH, PeerRoom
 
 MAX_KEYS = 1 << 22
-MAX_PEERS = 2**48  # at which counts stop, so that floats hold them exactly
-COUNT_STEPS = 16  # for each peer: an estimate keeps a fraction, which adds up over many merges
 _ANY_KEY_DEVIATIONS = 5.3  # no key at all has that many more peers than its sample shows
-_FALSE_FINDS = 0.05  # the chance that any key of some width seems by luck to have uncounted peers
 _QUERY_BITS = 18  # of ranks that are counted but never stored
 
 
@@ -50,7 +45,7 @@ class PeerCounts(NamedTuple):
     @classmethod
     def of_sample(cls, sizes: NDArray[np.int64], rates: Floats | float) -> Self:
         exact = sizes.astype(np.float64)
-        if np.all(rates == 1):
+        if (rates == 1).all() if isinstance(rates, np.ndarray) else rates == 1:
             return cls(exact, exact, exact, np.zeros(len(sizes)))
         lower, upper = population_bounds(exact, rates, SELECTED_DEVIATIONS)
         columns = (np.minimum(column, MAX_PEERS) for column in (np.round(exact / rates), lower, upper))
@@ -136,24 +131,12 @@ class PeerLists(msgspec.Struct, frozen=True, dict=True):
     @cached_property
     def figures(self) -> PeerFigures:
         """The value, lower bound and upper bound for each key."""
-        value, lower, upper, missed = self.counts
-        upper = upper + missed
-        if self.floor and missed.any():
-            # Where some parts did not list a key, only the uniform sample speaks for all of them.
-            limits = np.minimum(self.limits, np.uint64(self.floor))
-            bases = key_bases(len(limits))
-            sizes = self.entries.searchsorted(bases + limits) - (self.sizes.cumsum() - self.sizes)
-            peers, rates = sampled_peers(sizes, limits, self.rank_bits), limits / ALL_RANKS
-            least, most = peer_bounds(sizes, limits, self.rank_bits)
-            has_gaps = missed > 0
-            value = np.where(has_gaps & _beyond_luck(peers, value, rates), peers / rates, value)
-            lower = np.where(has_gaps, np.maximum(lower, np.minimum(least, upper)), lower)
-            upper = np.minimum(upper, most)
-        upper = np.maximum(upper, lower)
-        value = np.minimum(np.maximum(np.round(value), lower), upper)
-        return PeerFigures(
-            self.keys, value.astype(np.int64), lower.astype(np.int64), upper.astype(np.int64), self.unlisted
+        uniform_below = self.floor if self.counts.missed.any() else 0
+        counts = np.array(self.counts)
+        value, lower, upper = reported_counts(
+            counts, self.entries, self.sizes, self.limits, self.rank_bits, uniform_below
         )
+        return PeerFigures(self.keys, value, lower, upper, self.unlisted)
 
     def top(self, count: int, above: float) -> list[KeyFigure]:
         return self.figures.top(count, above)
@@ -166,18 +149,25 @@ class PeerLists(msgspec.Struct, frozen=True, dict=True):
 
     def union(self, other: "PeerLists") -> "PeerLists":
         key_type = self.keys.type.joined(other.keys.type)
-        words, *places = joined_rows(self.keys.words, other.keys.words)
-        limits, bits = np.full(len(words), ALL_RANKS, np.uint64), min(self.rank_bits, other.rank_bits)
-        for part, rows in zip((self, other), places, strict=True):
-            limits[rows] = np.minimum(limits[rows], part.limits)
-        ours, theirs = self._among(places[0], len(words)), other._among(places[1], len(words))
-        entries, sizes = join_entries(self.entries, ours.runs, other.entries, theirs.runs, limits, bits)
+        ours, theirs = self.keys.words, other.keys.words
+        words, rows = joined_keys(widened(ours, theirs.shape[1]), widened(theirs, ours.shape[1]))
+        our_runs, our_limits, our_counts = self._at(rows[0])
+        their_runs, their_limits, their_counts = other._at(rows[1])
+        limits, bits = np.minimum(our_limits, their_limits), min(self.rank_bits, other.rank_bits)
+        entries, sizes = join_entries(self.entries, our_runs, other.entries, their_runs, limits, bits)
+        if (limits == ALL_RANKS).all():
+            missed = np.minimum(our_counts[3] + their_counts[3], MAX_PEERS)
+            counts = PeerCounts.of_sample(sizes[0], 1)._replace(missed=missed)
+        else:
+            rates = np.array([self.counted_below, other.counted_below]) / ALL_RANKS
+            whole = as_limit(self.counted_below) if self.counted_below == other.counted_below < ALL_RANKS else 0
+            counts = PeerCounts(*joined_counts(np.array([our_counts, their_counts]), rates, sizes, limits, bits, whole))
         floor = min(self.floor, other.floor)
         return PeerLists(
             KeyBatch(words, key_type),
-            _joined_counts(ours, theirs, sizes, limits, bits),
+            counts,
             limits,
-            sizes[0],
+            sizes[0].copy(),
             entries,
             bits,
             unlisted=min(self.unlisted + other.unlisted, _most_unsampled(floor)),
@@ -198,9 +188,9 @@ class PeerLists(msgspec.Struct, frozen=True, dict=True):
         if len(self.keys) <= (most_keys := room.keys(mean_peers)):
             limits = room.limits(widths, self.sizes, self.limits, self.floor, mean_peers)
             return (self if limits is self.limits else self.under(limits))._within(room)
-        kept, floor = self._worth_keeping(widths, room.capacity, most_keys)
-        unlisted = min(int(upper[~kept].max(initial=self.unlisted)), _most_unsampled(floor))
-        rows = np.flatnonzero(kept)
+        kept, floor = self._worth_keeping(room.capacity, most_keys)
+        unlisted = min(max(int((upper * ~kept).max()), self.unlisted), _most_unsampled(floor))
+        (rows,) = kept.nonzero()
         limits = room.limits(widths[rows], self.sizes[rows], self.limits[rows], floor, mean_peers)
         entries, sizes = within_limits(self.entries, runs_of(self.sizes).take(rows, axis=1), limits, self.rank_bits)
         counts = PeerCounts(*(column[rows] for column in self.counts))
@@ -219,88 +209,37 @@ class PeerLists(msgspec.Struct, frozen=True, dict=True):
             lists = lists.under(as_limits(np.maximum(lists.limits >> np.uint64(1), np.uint64(1))))
         return lists
 
-    def _worth_keeping(self, widths: Floats, capacity: int, most_keys: int) -> tuple[NDArray[np.bool_], int]:
+    def _worth_keeping(self, capacity: int, most_keys: int) -> tuple[NDArray[np.bool_], int]:
         """Marks `most_keys` keys, and gives the floor below which the others have no pair."""
-        sizes, lowest = self.sizes, self.limits.copy()
-        lowest[sizes > 0] = self.entries[(np.cumsum(sizes) - sizes)[sizes > 0]] & RANK_MASK
+        sizes, lowest = self.sizes, self.limits
+        if len(self.entries):
+            lowest = np.where(sizes > 0, self.entries.take(sizes.cumsum() - sizes, mode="clip") & RANK_MASK, lowest)
+        scores = np.empty((3, len(sizes)), np.int64)
+        scores[0], scores[1], scores[2] = (
+            self.counts.counted + self.counts.missed,
+            self.figures.value,
+            ALL_RANKS - lowest,
+        )
         # Half the capacity goes to the widest keys, and half to those that may be: by that alone, each merge's
         # newcomers would push out the keys that have been counted all along, and by width alone none could get in.
-        by_width = np.lexsort((lowest, -widths))
-        sure, others = by_width[: -(-capacity // 2)], by_width[-(-capacity // 2) :]
-        hopes = (self.counts.counted + self.counts.missed)[others].astype(np.int64)
-        scores = -lowest.view(np.int64)
-        scores[sure] = scores[others[largest(hopes, capacity // 2)]] = 1
-        kept = largest(scores, most_keys)
-        return kept, min(self.floor, as_limit(int(lowest[~kept].min())))
+        marks = np.zeros(len(sizes), np.uint8)
+        mark_largest(marks, scores[1:], capacity - capacity // 2)
+        mark_largest(marks, scores, capacity // 2)
+        mark_largest(marks, scores[2:], most_keys - capacity)
+        kept = marks.view(np.bool_)
+        return kept, min(self.floor, as_limit(int(lowest.take((~kept).nonzero()[0]).min())))
 
-    def _among(self, rows: NDArray[np.intp], keys: int) -> "_Part":
-        """These lists, when their keys are at `rows` among those of a union."""
-        runs, counts = np.zeros((2, keys), np.int64), np.zeros((4, keys))
-        counts[3] = self.unlisted
-        for whole, own in zip((*runs, *counts), (*runs_of(self.sizes), *self.counts), strict=True):
-            whole[rows] = own
-        return _Part(runs, counts, self.counted_below / ALL_RANKS)
-
-
-class _Part(NamedTuple):
-    """One side of a union, with a column for each key of both."""
-
-    runs: NDArray[np.int64]
-    counts: Floats  # the rows of PeerCounts
-    counted_at: float  # the rate of the sample that they were taken from
+    def _at(self, rows: NDArray[np.intp]) -> tuple[NDArray[np.int64], NDArray[np.uint64], Floats]:
+        """The runs, limits and counts of some keys. The row after the last stands for a key that is not listed."""
+        keys = len(self.sizes)
+        runs, limits, counts = np.zeros((2, keys + 1), np.int64), np.empty(keys + 1, np.uint64), np.zeros((4, keys + 1))
+        runs[0, 1:], runs[1, :keys] = self.sizes.cumsum(), self.sizes
+        limits[:keys], limits[keys] = self.limits, ALL_RANKS
+        counts[:, :keys], counts[3, keys] = self.counts, self.unlisted
+        return runs.take(rows, axis=1), limits.take(rows), counts.take(rows, axis=1)
 
 
-def _joined_counts(
-    first: _Part, second: _Part, all_sizes: NDArray[np.int64], limits: NDArray[np.uint64], bits: int
-) -> PeerCounts:
-    """The larger count of each key, plus as much of the smaller as the samples show to be new.
-
-    So the same peers in both parts leave a count as it was, and different peers add up, however small the sample is.
-    `all_sizes` has the entries of each key in the union, in the first part and in the second.
-    """
-    sizes, missed = all_sizes[0], np.minimum(first.counts[3] + second.counts[3], MAX_PEERS)
-    if (limits == ALL_RANKS).all():
-        return PeerCounts.of_sample(sizes, 1)._replace(missed=missed)
-    # Ties go by whatever else differs, so that it does not matter which part is the first.
-    signs = np.sign(np.vstack([first.counts - second.counts, all_sizes[1] - all_sizes[2]]))
-    is_larger = np.dot([32, 16, 8, 4, 2], signs) + np.sign(first.counted_at - second.counted_at) >= 0
-    large = PeerCounts(*np.where(is_larger, first.counts, second.counts))
-    small = PeerCounts(*np.where(is_larger, second.counts, first.counts))
-    counted_at = np.where(is_larger, second.counted_at, first.counted_at)
-    all_sizes = np.where(is_larger, all_sizes, all_sizes[[0, 2, 1]])
-    in_either, in_large, in_small = sampled_peers(all_sizes, limits, bits)
-    new = in_either - in_large
-    # The smaller part may have no peer in the sample, and then adds nothing. Dividing by the chance makes up for it.
-    chance = 1 - (1 - np.minimum(limits / ALL_RANKS / counted_at, 1)) ** np.maximum(small.counted * counted_at, 1)
-    counted = large.counted + small.counted * new / np.maximum(in_small, 1) / chance
-    counted = np.where(limits == ALL_RANKS, sizes, np.round(counted * COUNT_STEPS) / COUNT_STEPS)
-
-    least, most = peer_bounds(sizes, limits, bits)
-    least_new, most_new = peer_bounds(sizes - all_sizes[1], limits, bits, among=in_large)
-    least = np.maximum(least, large.lower + least_new * (large.missed == 0))
-    most = np.minimum(most, large.upper + most_new)
-    if (rate := first.counted_at) == second.counted_at < 1:
-        # A key that has kept the whole sample in which it was counted gets the bounds of a stream that was never split.
-        is_whole = limits == as_limit(int(rate * ALL_RANKS))
-        unsplit = PeerCounts.of_sample(np.round(counted * rate).astype(np.int64), rate)
-        least = np.where(is_whole, np.minimum(unsplit.lower, least), least)
-        most = np.where(is_whole, unsplit.upper, most)
-    lower, upper = np.maximum(least, np.maximum(large.lower, small.lower)), np.minimum(most, large.upper + small.upper)
-    lower = np.minimum(lower, large.upper + small.upper + missed)
-    return PeerCounts._make(np.minimum([counted, lower, upper, missed], MAX_PEERS))
-
-
-def _beyond_luck(sampled: Floats, counted: Floats, rates: Floats) -> NDArray[np.bool_]:
-    """Whether each key has more pairs in the uniform sample than its counted peers explain.
-
-    The more keys there are of its width, listed or not, the luckier the luckiest of them is.
-    """
-    expected = np.maximum(counted, 1) * rates
-    surprise = sampled * np.log(np.maximum(sampled / expected, 1)) - np.maximum(sampled - expected, 0)  # Chernoff's
-    as_wide = len(counted) - np.sort(counted).searchsorted(counted)
-    return np.asarray(surprise > np.log(as_wide / -np.expm1(-expected) / _FALSE_FINDS))
-
-
+@lru_cache(maxsize=256)
 def _most_unsampled(floor: int) -> int:
     """The most peers of a key that has no pair below the floor."""
     if not floor:

@@ -1,18 +1,17 @@
 """Which keys a SpreaderSketch keeps, and how many peers of each."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from streamsketch.distinct._peer_room import quotas_within
 from streamsketch.distinct.peer_entries import ALL_RANKS, Floats, as_limits
 
 WIDE_ENOUGH = 12  # a key counts for at most this many peers in the mean that decides the room for keys
 _MOST_SAMPLED = 15 / 16  # the highest rate at which ranks are short
 _FILL = 0.9  # of the room for entries, so that chance does not overfill it
-_HALVINGS = 9
 # The very widest keys need less than q/r for a small error, and those past an eighth of the capacity are seldom shown.
 _HEAD, _TAIL = 3, 8
 
@@ -58,46 +57,13 @@ class PeerRoom(NamedTuple):
         most = np.minimum(widths * np.minimum(limits / ALL_RANKS, _MOST_SAMPLED), _FILL * self.peers_per_key)
         if fits:
             return np.where(sizes > self.peers_per_key, _limits_for(most / widths), limits)
-
-        def evenly(rate: float) -> Floats:
-            return np.minimum(most, widths * rate)
-
-        uniform = _most_within(evenly, floor / ALL_RANKS, _FILL * 2 * self.keys(mean_peers))
+        room = _FILL * 2 * self.keys(mean_peers)
+        uniform = quotas_within(np.zeros(len(widths)), most, widths, floor / ALL_RANKS, room)
         places, shares = np.arange(len(widths)), np.empty(len(widths))
         shares[np.argsort(-widths, kind="stable")] = 1 / ((places + _HEAD) * (1 + places * _TAIL / self.capacity))
-
-        def by_width(scale: float) -> Floats:
-            return np.maximum(uniform, np.minimum(most, shares * scale))
-
-        quotas = _most_within(by_width, float((most / shares).max()), uniform.sum() + _FILL * self.entries)
+        quotas = quotas_within(uniform, most, shares, (most / shares).max(), uniform.sum() + _FILL * self.entries)
         return np.minimum(_limits_for(quotas / widths), limits)
 
 
 def _limits_for(rates: Floats) -> NDArray[np.uint64]:
     return as_limits(rates * ALL_RANKS + 1)  # the 1 also keeps a rate that was a limit from being rounded below it
-
-
-def _most_within(quotas: Callable[[float], Floats], highest: float, budget: float) -> Floats:
-    """The quotas for the largest argument, up to `highest`, at which their sum is within the budget."""
-    if (found := quotas(highest)).sum() <= budget:
-        return found
-    too_much = highest
-    while (found := quotas(fitting := too_much / 16)).sum() > budget and fitting > 1e-18:
-        too_much = fitting
-    for _ in range(_HALVINGS):
-        middle = math.sqrt(fitting * too_much)
-        if (tried := quotas(middle)).sum() <= budget:
-            fitting, found = middle, tried
-        else:
-            too_much = middle
-    return found
-
-
-def largest(scores: NDArray[np.int64], count: int) -> NDArray[np.bool_]:
-    """Marks the `count` largest scores. Of those that tie, it takes the first."""
-    if count >= len(scores):
-        return np.ones(len(scores), bool)
-    runner_up = np.partition(scores, -count - 1)[-count - 1]
-    chosen = np.asarray(scores > runner_up)
-    chosen[np.flatnonzero(scores == runner_up)[: count - np.count_nonzero(chosen)]] = True
-    return chosen

@@ -5,10 +5,12 @@ from numpy.typing import NDArray
 
 from streamsketch.core._hashing import MAX_KEY_BYTES
 from streamsketch.core.codec import State, StateReader
-from streamsketch.core.keys import KeyBatch, KeyType, keys_state, restore_keys
+from streamsketch.core.keys import KeyBatch, KeyType, distinct_rows, keys_state, restore_keys
 from streamsketch.core.short_floats import from_codes, to_codes
-from streamsketch.distinct.peer_entries import ALL_RANKS, LIMIT_BITS, RANK_MASK, Entries, as_limits, key_bases
-from streamsketch.distinct.peer_lists import COUNT_STEPS, MAX_PEERS, PeerCounts, PeerLists
+from streamsketch.distinct._peer_counts import COUNT_STEPS, MAX_PEERS
+from streamsketch.distinct._stored_peers import entries_of, gaps_of
+from streamsketch.distinct.peer_entries import ALL_RANKS, LIMIT_BITS, Entries, as_limits, key_bases
+from streamsketch.distinct.peer_lists import PeerCounts, PeerLists
 
 _ALL_CODE = int(to_codes(np.array([ALL_RANKS], np.uint64), LIMIT_BITS)[0])
 _STEPPED_WORDS = 2  # the first address of a pair; the second is in no order
@@ -16,22 +18,14 @@ _VERSION_1_BITS = 18
 
 
 def lists_state(lists: PeerLists) -> State:
-    sizes, is_short = lists.sizes, lists.limits < ALL_RANKS
-    codes, ends = lists.entries & RANK_MASK, lists.limits
-    short = np.repeat(is_short, sizes)
-    if is_short.any():
-        codes = np.where(short, to_codes(codes, lists.rank_bits), codes)
-        ends = np.where(is_short, to_codes(ends, lists.rank_bits), ends)
-    following = np.append(codes[1:], codes[:1])
-    following[np.cumsum(sizes)[sizes > 0] - 1] = ends[sizes > 0]
-    gaps = following - codes
+    gaps, short_gaps = gaps_of(lists.entries, lists.sizes, lists.limits, lists.rank_bits)
     return {
         **_keys_state(lists.keys),
         **_counts_state(lists.counts),
         "limits": np.uint64(_ALL_CODE) - to_codes(lists.limits, LIMIT_BITS),
-        "sizes": sizes,
-        "gaps": gaps[~short],
-        "short_gaps": gaps[short],
+        "sizes": lists.sizes,
+        "gaps": gaps,
+        "short_gaps": short_gaps,
         "unlisted": lists.unlisted,
         "floor": lists.floor,
         "counted_below": lists.counted_below,
@@ -45,27 +39,19 @@ def restore_lists(state: StateReader, most_keys: int, most_entries: int, rank_bi
     steps_down = state.array("limits", np.uint64, (len(keys),), 0, _ALL_CODE - 1)
     limits = from_codes(np.uint64(_ALL_CODE) - steps_down, LIMIT_BITS)
     sizes = state.array("sizes", np.int64, (len(keys),), 0, most_entries)
-    if sizes.sum() > most_entries:
+    total, short = int(sizes.sum()), int(sizes @ (limits < ALL_RANKS))
+    if total > most_entries:
         raise state.fault("sizes", f"add up to more than {most_entries}")
-    is_short = limits < ALL_RANKS
-    short = np.repeat(is_short, sizes)
-    gaps = np.empty(len(short), np.uint64)
-    for name, rows in (("gaps", ~short), ("short_gaps", short)):
-        gaps[rows] = state.array(name, np.uint64, (int(np.count_nonzero(rows)),), 1, ALL_RANKS)
-    ends = np.where(is_short, to_codes(limits, rank_bits), limits)
-    sums = _running_sums(gaps)
-    stops = np.cumsum(sizes)
-    if (sums[stops] - sums[stops - sizes] > ends).any():
+    gaps = state.array("gaps", np.uint64, (total - short,), 1, ALL_RANKS)
+    entries = entries_of(gaps, state.array("short_gaps", np.uint64, (short,), 1, ALL_RANKS), sizes, limits, rank_bits)
+    if entries is None:
         raise state.fault("gaps", "add up to more than their key's limit")
-    ranks = sums[:-1] + np.repeat(ends - sums[stops], sizes)
-    if is_short.any():
-        ranks = np.where(short, from_codes(ranks * short, rank_bits), ranks)
     return PeerLists(
         keys,
         _restore_counts(state, len(keys)),
         limits,
         sizes,
-        _entries(state, ranks, sizes, limits),
+        entries,
         rank_bits,
         unlisted=state.integer("unlisted", 0, MAX_PEERS),
         floor=state.integer("floor", 0, ALL_RANKS),
@@ -138,11 +124,10 @@ def _restore_keys(state: StateReader, most: int) -> KeyBatch:
 def _counts_state(counts: PeerCounts) -> State:
     """Many keys have the same counts, so each different row of them is stored once."""
     table = np.array([counts.counted * COUNT_STEPS, *counts[1:]]).astype(np.int64)
-    order = np.lexsort(table[::-1])
-    table, is_new, rows = table[:, order], np.ones(len(order), bool), np.empty(len(order), np.int64)
-    is_new[1:] = (table[:, 1:] != table[:, :-1]).any(axis=0)
-    rows[order] = np.cumsum(is_new) - 1
-    return {"count_rows": rows, "counts": table[:, is_new]}
+    different, rows = distinct_rows(
+        np.ascontiguousarray(table.T).byteswap().view(np.uint64)
+    )  # so bytes sort as numbers
+    return {"count_rows": rows, "counts": different.byteswap().view(np.int64).T}
 
 
 def _restore_counts(state: StateReader, keys: int) -> PeerCounts:

@@ -9,3 +9,9 @@ def add_shares(
 def shortened_sample(
     hashes: NDArray[np.uint64], weights: NDArray[np.int64], bucket_bits: int, fraction_bits: int, end_code: int
 ) -> tuple[NDArray[np.uint64], NDArray[np.int64]]: ...
+def stored_hashes(
+    hashes: NDArray[np.uint64], bucket_bits: int, fraction_bits: int, end_code: int
+) -> tuple[NDArray[np.uint64], NDArray[np.uint64]]: ...
+def restored_hashes(
+    gaps: NDArray[np.uint64], depths: NDArray[np.uint64], bucket_bits: int, fraction_bits: int, end_code: int
+) -> NDArray[np.uint64] | None: ...

@@ -88,8 +88,9 @@ def shortened_sample(const uint64_t[::1] hashes, const int64_t[::1] weights, int
                      uint64_t end_code):
     """The hashes with codes below `end_code`, shortened and sorted by bucket and code, and their summed weights."""
     cdef Py_ssize_t i, kept = 0, distinct = 0, count = hashes.shape[0]
-    if weights.shape[0] != count or count >> 32 or not (0 <= bucket_bits < 40 and 0 <= fraction_bits <= 6):
-        raise ValueError("the hashes, weights and sizes do not match")
+    check_bits(bucket_bits, fraction_bits)
+    if weights.shape[0] != count or count >> 32:
+        raise ValueError("the hashes and weights do not match")
     cdef uint64_t[:, ::1] scratch = np.empty((2, 2 * count), np.uint64)
     cdef NamedWeight* keys = <NamedWeight*>&scratch[0, 0]
     cdef uint64_t code, rest, name, previous = ~0ULL, total = 0, bucket_mask = (1ULL << bucket_bits) - 1
@@ -133,3 +134,42 @@ cdef NamedWeight* sorted_by_name(NamedWeight* keys, NamedWeight* spare, Py_ssize
             starts[digit] += 1
         keys, spare, shift = spare, keys, shift + DIGIT_BITS
     return keys
+
+
+def stored_hashes(const uint64_t[::1] hashes, int bucket_bits, int fraction_bits, uint64_t end_code):
+    """For short hashes in order: the steps from bucket to bucket, and how far each code is below `end_code`."""
+    cdef Py_ssize_t i
+    cdef uint64_t bucket, previous = 0
+    check_bits(bucket_bits, fraction_bits)
+    columns = np.empty((2, hashes.shape[0]), np.uint64)
+    cdef uint64_t[:, ::1] out = columns
+    for i in range(hashes.shape[0]):
+        bucket = hashes[i] >> BUCKET_SHIFT & ((1ULL << bucket_bits) - 1)
+        out[0, i], previous = bucket - previous, bucket
+        out[1, i] = end_code - to_code(hashes[i] >> (BUCKET_SHIFT + bucket_bits), fraction_bits)
+    return columns[0], columns[1]
+
+
+def restored_hashes(const uint64_t[::1] gaps, const uint64_t[::1] depths, int bucket_bits, int fraction_bits,
+                    uint64_t end_code):
+    """Undoes `stored_hashes`. Gives None if the keys pass the last bucket, or do not rise."""
+    cdef Py_ssize_t i
+    cdef uint64_t rest, bucket = 0
+    cdef bint rises = True
+    check_bits(bucket_bits, fraction_bits)
+    if depths.shape[0] != gaps.shape[0] or end_code > to_code(~0ULL >> BUCKET_SHIFT, fraction_bits):
+        raise ValueError("the gaps, depths and sizes do not match")
+    hashes = np.empty(gaps.shape[0], np.uint64)
+    cdef uint64_t[::1] out = hashes
+    for i in range(gaps.shape[0]):
+        bucket += gaps[i]
+        rises &= (bucket | gaps[i]) >> bucket_bits == 0
+        rises &= (i == 0) | (gaps[i] > 0) | (depths[i] < depths[max(i - 1, 0)])
+        rest = from_code(end_code - min(depths[i], end_code), fraction_bits)
+        out[i] = rest << (BUCKET_SHIFT + bucket_bits) | bucket << BUCKET_SHIFT
+    return hashes if rises else None
+
+
+cdef check_bits(int bucket_bits, int fraction_bits):
+    if not (0 <= bucket_bits < 40 and 0 <= fraction_bits <= 6):
+        raise ValueError("a short hash cannot have so many bits")

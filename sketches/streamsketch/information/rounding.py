@@ -6,16 +6,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamsketch.core.codec import State, StateReader
-from streamsketch.core.short_floats import from_codes, to_codes
 from streamsketch.core.weights import Weights
-from streamsketch.information._rounding import add_shares, class_sizes, classes_of, shortened_sample
+from streamsketch.information._rounding import (
+    add_shares,
+    class_sizes,
+    classes_of,
+    restored_hashes,
+    shortened_sample,
+    stored_hashes,
+)
 from streamsketch.information._weight_tally import tally_place, tally_weights
 from streamsketch.information.estimator import BUCKET_SHIFT, HASH_BITS, KeySample
 
 _FRACTION_BITS = 5  # that a sampled hash keeps after its first set bit, besides those that name its bucket
 _CLASSES_TO_MEDIAN = 6
 _MAX_CLASSES = 2**16
-_SHIFT = np.uint64(BUCKET_SHIFT)
 
 
 class LoadClasses(NamedTuple):
@@ -74,8 +79,7 @@ class ShortSample(NamedTuple):
     @classmethod
     def of(cls, hashes: NDArray[np.uint64], weights: NDArray[np.int64], limit: int, buckets: int) -> Self:
         """Keys that can no longer be told apart are added together."""
-        bucket_bits, end = buckets.bit_length() - 1, _end_code(limit, buckets)
-        return cls(*shortened_sample(hashes, weights, bucket_bits, _FRACTION_BITS, end), limit, buckets)
+        return cls(*shortened_sample(hashes, weights, *_layout(limit, buckets)), limit, buckets)
 
     def key_sample(self) -> KeySample:
         rest, spare = _split_limit(self.limit, self.buckets)
@@ -84,37 +88,31 @@ class ShortSample(NamedTuple):
         return KeySample(self.hashes, self.weights, rate, _FRACTION_BITS, hidden)
 
     def state(self) -> State:
-        gaps = self.hashes >> _SHIFT & np.uint64(self.buckets - 1)
-        gaps[1:] -= gaps[:-1].copy()
-        codes = to_codes(self.hashes >> _above_bucket(self.buckets), _FRACTION_BITS)
-        depths = np.uint64(_end_code(self.limit, self.buckets)) - codes
+        gaps, depths = stored_hashes(self.hashes, *_layout(self.limit, self.buckets))
         return {"limit": self.limit, "bucket_gaps": gaps, "depths": depths, "weights": self.weights}
 
     @classmethod
     def restore(cls, state: StateReader, capacity: int, buckets: int) -> Self:
         limit = state.integer("limit", 0, 2**64 - 2)
-        end = _end_code(limit, buckets)
-        places = np.cumsum(state.array("bucket_gaps", np.uint64, (range(capacity + 1),), 0, buckets), dtype=np.uint64)
-        codes = np.uint64(end) - state.array("depths", np.uint64, places.shape, 1, end)
-        names = places << np.uint64(16) | codes
-        if (places >= buckets).any() or (names[1:] <= names[:-1]).any():
+        layout = _, _, end = _layout(limit, buckets)
+        gaps = state.array("bucket_gaps", np.uint64, (range(capacity + 1),), 0, buckets)
+        hashes = restored_hashes(gaps, state.array("depths", np.uint64, gaps.shape, 1, end), *layout)
+        if hashes is None:
             raise state.fault("bucket_gaps", "pass the last bucket, or the keys do not rise")
-        hashes = from_codes(codes, _FRACTION_BITS) << _above_bucket(buckets) | places << _SHIFT
-        return cls(hashes, state.array("weights", np.int64, places.shape, least=1), limit, buckets)
+        return cls(hashes, state.array("weights", np.int64, gaps.shape, least=1), limit, buckets)
 
 
-def _above_bucket(buckets: int) -> np.uint64:
-    return np.uint64(BUCKET_SHIFT + buckets.bit_length() - 1)
+def _layout(limit: int, buckets: int) -> tuple[int, int, int]:
+    """The bits of a bucket and of a fraction, and the code that the limit cuts through.
 
-
-def _end_code(limit: int, buckets: int) -> int:
-    """The code that the limit cuts through. Its keys are left out, as only some of them were sampled."""
+    The keys with that code are left out, as only some of them were sampled.
+    """
     rest, spare = _split_limit(limit, buckets)
-    return (spare << _FRACTION_BITS) + rest
+    return buckets.bit_length() - 1, _FRACTION_BITS, (spare << _FRACTION_BITS) + rest
 
 
 def _split_limit(limit: int, buckets: int) -> tuple[int, int]:
     """The limit's bits above the bucket as a short float: the bits that it keeps, and how many it loses."""
-    rest = limit >> int(_above_bucket(buckets))
+    rest = (limit >> BUCKET_SHIFT) // buckets
     spare = max(rest.bit_length() - _FRACTION_BITS - 1, 0)
     return rest >> spare, spare
