@@ -74,9 +74,7 @@ def _holds_keys_of(sketch: Sketch, key_bytes: int | None) -> bool:
         has_wanted_type = (keys.type.kind, keys.type.length) == (wanted.kind, wanted.length)
         return has_wanted_type and 8 * keys.words.shape[1] == (key_bytes or 8)
     if isinstance(sketch, SpreaderSketch) and key_bytes:
-        try:
-            sketch.estimate(bytes(key_bytes))
-        except SketchError:
+        if sketch.key_type.kind not in ("none", "bytes"):
             return False
         return all(isinstance(figure.key, bytes) and len(figure.key) == key_bytes for figure in sketch.top(1))
     return True
