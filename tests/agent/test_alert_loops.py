@@ -7,10 +7,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from sketchmon.alerts._averages import Averages
 from sketchmon.alerts._senders import heaviest_senders
 from sketchmon.alerts._tallies import TallyTable
 from sketchmon.alerts.engine import AlertEngine
+from sketchmon.alerts.scan_findings import Standing
+from sketchmon.alerts.scans import Probing
 from sketchmon.config import Config
+from sketchmon.config.rules import BaselineSettings
 from sketchmon.flows.text import address_bytes
 from sketchmon.monitors.scan_counts import SCAN_KEY, ScanCounts, Scope
 from sketchmon.windows.alert import changed
@@ -50,10 +54,10 @@ def test_tallies_add_up_as_in_a_dictionary():
                 going_on |= {key: None} if row[0] else {}
             assert table.add(*counts) == sightings
         sums = [(key, *(plain[key] + before.get(key, 0))) for key in going_on]
-        named = dict.fromkeys(list(going_on)[::3], "named")
-        scans = table.take_scans(earlier, 1, {1: (0.6, 1.5)}, named)
+        named = {key: Probing(key) for key in list(going_on)[::3]}
+        scans = table.take_scans(earlier, 1, {1: (0.6, 1.5)}, now_named := dict(named), Probing)
         expected = [
-            (key, plain_bounds(failed, variance), named.get(key))
+            (key, plain_bounds(failed, variance), named.get(key) or now_named[key])
             for key, failed, answered, variance in sums
             if key[32] == 1
             and failed >= 0.6 * (failed + answered)
@@ -103,10 +107,10 @@ def test_each_hosts_heaviest_senders_are_found(count):
             assert sums == sorted([0] * 8 + list(by_sender.values()))[-8:]
 
 
-def probes(second, failed):
+def probes(second, failed, source=9, scope=Scope.BLOCK):
     keys = np.zeros(1, SCAN_KEY)
-    keys["source"], keys["target"] = address_bytes("192.0.2.9"), address_bytes("198.18.0.0")
-    keys["scope"], keys["protocol"], keys["port"] = Scope.BLOCK, 6, 22
+    keys["source"], keys["target"] = address_bytes(f"192.0.2.{source}"), address_bytes("198.18.0.0")
+    keys["scope"], keys["protocol"], keys["port"] = scope, 6, 22
     counts = ScanCounts(keys.view(np.uint64).reshape(1, -1), np.array([float(failed)]), np.zeros(1), np.zeros(1))
     return ConversationSummary(second, scans=[counts])
 
@@ -128,3 +132,41 @@ def test_a_scans_alert_has_its_latest_figures_whenever_it_is_read(is_read_meanwh
     assert engine.check_conversations(ConversationSummary(381)) == [ended]
     assert changed(latest, state="resolved", resolved_ns=382 * SECOND) == ended
     assert (first.value, engine.active) == (150, ())
+
+
+@pytest.mark.parametrize("rules", [{}, {"HostScan": {"for": 5}, "PortScan": {"only_if": "HostScan"}}])
+def test_scans_that_are_renewed_at_once_give_the_alerts_of_a_full_check(rules):
+    random = np.random.default_rng(3)
+    config = Config().replace(alerts={"rules": rules, "allow": ["192.0.2.1"]})
+    quick, full, second, states = AlertEngine(config), AlertEngine(config), 1000, []
+    for turn in range(1500):
+        second += int(random.choice([1, 3, 20, 85, -2, -200], p=[0.6, 0.3, 0.06, 0.02, 0.015, 0.005]))
+        sources, scopes = random.integers(1, 8, 3) % random.integers(2, 8), random.choice(len(Scope), 3)
+        scans = [probes(second, 9, *each).scans[0] for each in zip(sources, scopes, strict=True)]
+        summary = ConversationSummary(second, scans=scans[: random.integers(4)])
+        if turn % 500 == 499:
+            assert quick.reconfigure(config) == full.reconfigure(config) == []
+        # This one never finds a scan known, nor a time steady.
+        full._attacks.standing_of, full._steady_until_ns = lambda _: Standing(math.inf, -math.inf), -math.inf
+        for rule in full._attacks.rules:
+            rule.lasting_until_ns = -math.inf
+        changes = quick.check_conversations(summary)
+        assert changes == full.check_conversations(summary)
+        states += [(alert.rule, alert.state) for alert in changes]
+        if turn % 7 == 0:
+            assert (quick.active, quick.saved()) == (full.active, full.saved())
+    assert len(set(states)) == 4
+
+
+def test_averages_are_the_moving_mean_and_variance():
+    random, settings = np.random.default_rng(4), BaselineSettings(half_life=600, tolerance=0)
+    averages, mean, variance = Averages(), 0.0, 0.0
+    for checks, value in enumerate(random.normal(100, 10, 50).tolist(), 1):
+        averages.learn({"key": value}, {"": 1.0}, 60 * SECOND, settings.half_life, True)
+        weight, difference = max(1 / checks, 1 - 0.5**0.1), value - mean
+        mean, variance = mean + weight * difference, (1 - weight) * (variance + weight * difference**2)
+        averages = Averages(averages.saved())
+        margin = settings.deviations * math.sqrt(variance)
+        assert averages.limits("key", settings, {"": 1.0}) == pytest.approx((mean - margin, mean + margin), rel=1e-12)
+    assert (averages.checks_of("key"), averages.checks_of("another")) == (50, 0)
+    assert averages.limits("key", settings, {"a new sensor": 1.0})[1] == math.inf

@@ -1,3 +1,5 @@
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -7,8 +9,9 @@ from streamsketch import Figure
 def bounded(value: float, variance: float) -> Figure: ...
 
 class Scan:
-    probing: Probing  # None as `take_scans` gives it, unless the key was named
     sensors: tuple[str, ...]
+    @property
+    def probing(self) -> Probing: ...
     @property
     def key(self) -> bytes: ...
     @property
@@ -26,7 +29,12 @@ class TallyTable:
         variance: NDArray[np.float64],
     ) -> list[bytes]: ...
     def take_scans(
-        self, earlier: TallyTable, least: float, demands: dict[int, tuple[float, float]], named: dict[bytes, Probing]
+        self,
+        earlier: TallyTable,
+        least: float,
+        demands: dict[int, tuple[float, float]],
+        named: dict[bytes, Probing],
+        name: Callable[[bytes], Probing],
     ) -> list[Scan]: ...
     def count_targets(self, out: NDArray[np.float64]) -> None: ...
     def keep(self, kept: NDArray[np.intp]) -> None: ...

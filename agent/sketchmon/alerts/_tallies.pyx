@@ -60,7 +60,8 @@ cdef class Scan:
     """A source that has tried enough hosts or ports in vain to be a scanner."""
 
     cdef readonly bytes key  # of its tally
-    cdef public object probing
+    cdef readonly object probing
+    cdef bint is_mixed
     cdef public tuple sensors
     cdef Bounded count
 
@@ -74,7 +75,8 @@ cdef class Scan:
         return self.count.lower > highest or self.count.upper < lowest
 
     def __lt__(self, Scan other not None):
-        """The larger comes first."""
+        if self.is_mixed != other.is_mixed:
+            return other.is_mixed
         return self.count.value > other.count.value
 
 
@@ -145,11 +147,12 @@ cdef class TallyTable:
                 self.going_on_count += 1
         return of_sensors
 
-    def take_scans(self, TallyTable earlier not None, double least, dict demands not None, dict named not None):
-        """The tallies that have had failures since the last call and, with the `earlier` ones, are scans; largest first.
+    def take_scans(self, TallyTable earlier not None, double least, dict demands not None, dict named not None, name):
+        """The tallies that have had failures since the last call and, with the `earlier` ones, are scans.
 
         For each Scope, `demands` has the share of the targets that must have failed, and how many times `least` the
-        failures' lower bound must exceed. Once is enough for a key in `named`, which gives its scan's `probing`.
+        failures' lower bound must exceed. Once is enough for a key in `named`, which gives its scan's `probing`. Other
+        scans' keys are added to that, with what `name` makes of them. The largest come first, but mixed ones last.
         """
         cdef double failing, times
         cdef Bounded failures
@@ -177,7 +180,10 @@ cdef class TallyTable:
             packed, failures = (<const char*>key)[:KEY_BYTES], bounds_of(both.failed, both.variance)
             probing = named.get(packed)
             if failures.lower > (times * least if probing is None else least):
+                if probing is None:
+                    probing = named[packed] = name(packed)
                 scan = Scan.__new__(Scan)
+                scan.is_mixed = probing.is_mixed
                 scan.key, scan.probing, scan.sensors, scan.count = packed, probing, (), failures
                 found.append(scan)
         found.sort()

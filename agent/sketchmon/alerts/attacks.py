@@ -4,10 +4,11 @@ The modules that measure and describe floods are imported when the first is susp
 """
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
-from sketchmon.alerts.open_incident import Finding
+from sketchmon.alerts._tallies import Scan
+from sketchmon.alerts.findings import Finding
 from sketchmon.alerts.rule import Rule
 from sketchmon.alerts.scan_findings import SCAN_KINDS, ScanRules
 from sketchmon.alerts.scans import Probing, ScanLedger
@@ -53,7 +54,8 @@ class Attacks:
         own = (rule for rule in rules if rule.name not in FLOOD_RULES and _is_of_floods(rule))
         self._flood_groups = [self._flood_rules, *([rule] for rule in own)]
         named = [rule for rule in rules if rule.name in SCAN_RULES]
-        self._scan_rules = ScanRules(rule for rule in named if rule.settings.figure in SCAN_KINDS)
+        self._scan_rules = ScanRules((rule for rule in named if rule.settings.figure in SCAN_KINDS), self._flood_rules)
+        self.standing_of = self._scan_rules.standing_of
         self._least_probes = min((rule.condition.least for rule in named), default=math.inf)
 
     @property
@@ -68,14 +70,18 @@ class Attacks:
         """How many tallies of a source's failed probes were forgotten for want of room."""
         return self._ledger.overflow
 
-    def of_second(self, suspects: list[Suspect], probes: list[ScanCounts], end_ns: int) -> Findings:
+    def add_probes(self, probes: list[ScanCounts], end_ns: int) -> list[Scan]:
+        """Tallies the probes of a sensor's latest second. Returns the scans that went on in it, for `of_second`."""
+        return self._ledger.add(probes, end_ns, self._least_probes, {}) if probes else []
+
+    def of_second(self, suspects: list[Suspect], scans: list[Scan]) -> Findings:
         """The attacks in a sensor's latest conversations."""
         floods = []
         if suspects:
             from sketchmon.alerts.floods import recent_flood
 
             floods = list(map(recent_flood, suspects))
-        return self._findings(floods, probes, end_ns, {})
+        return self._findings(floods, scans)
 
     def of_window(self, window: Window) -> Findings:
         """The attacks in the sums that a window has kept, for rules that see no seconds, as a collector's do."""
@@ -88,14 +94,15 @@ class Attacks:
         if not self._scans_added_ns[0] < window.start_ns < self._scans_added_ns[1]:  # or probes would count twice
             counts, self._scans_added_ns = monitor.scan_counts(), (window.start_ns, window.end_ns)
         floods = list(window_floods(monitor.flood_counts(), sensors))
-        return self._findings(floods, [counts] if counts else [], window.end_ns, sensors)
+        scans = self._ledger.add([counts], window.end_ns, self._least_probes, sensors) if counts else []
+        return self._findings(floods, scans)
 
     def thin_floods_of(self, window: Window) -> Findings:
         """The floods in a window that are spread over a prefix too thinly for its seconds to have shown them."""
         if not (monitor := self._monitor_of(window)):
             return {}
-        if not (counts := [count for count in monitor.flood_counts() if count[0].victim.bits < 128]):
-            return self._of_floods([])
+        if not (counts := monitor.flood_counts()):
+            return {}
         from sketchmon.alerts.floods import window_floods
 
         shown = [
@@ -107,21 +114,19 @@ class Attacks:
             and alert.window_ns[1] > window.start_ns
             and alert.window_ns[1] - alert.window_ns[0] <= SECOND_NS
         ]
-        floods = window_floods(counts, {})
+        floods = window_floods((count for count in counts if count[0].victim.bits < 128), {})
         return self._of_floods([flood for flood in floods if not any(map(flood.victim.overlaps, shown))])
 
     def _monitor_of(self, window: Window) -> UnansweredMonitor | None:
         """The monitor that knows of attacks: the window's or, if only some of its parts have one, a subset's."""
-        monitors = (window.monitors, *(subset.monitors for subset in window.subsets)) if self.rules else ()
-        return next(
-            (each.unanswered_conversations for each in monitors if each.unanswered_conversations.knows_attacks), None
-        )
+        for monitors in [window.monitors, *[subset.monitors for subset in window.subsets]] if self.rules else ():
+            if monitors.unanswered_conversations.knows_attacks:
+                return monitors.unanswered_conversations
+        return None
 
-    def _findings(
-        self, floods: list["Flood"], probes: list[ScanCounts], now_ns: int, sensors: Mapping[int, str]
-    ) -> Findings:
-        findings = self._of_floods(floods) if floods or self._records else {}
-        if not probes or not (scans := self._ledger.add(probes, now_ns, self._least_probes, sensors)):
+    def _findings(self, floods: list["Flood"], scans: list[Scan]) -> Findings:
+        findings = self._of_floods(floods)
+        if not scans:
             return findings
         if victims := self._victims(findings):  # the sources of a flood on one of them are not scanning
             flooders = {scan.probing.source for scan in scans if _is_of_flood(scan.probing, victims)}

@@ -103,7 +103,7 @@ class Condition:
         return -math.inf if self.baseline or self._rule.below is not None else lowest
 
     def _limits(self, key: str, places: list[Prefix]) -> tuple[float, float]:
-        own = _network_of(self._own_thresholds, places)
+        own = _network_of(self._own_thresholds, places) if self._rule.networks else None
         above = self._rule.above if own is None else (self._rule.networks or {})[own]
         below = self._rule.below
         if self.baseline is None:

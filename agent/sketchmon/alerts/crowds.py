@@ -10,8 +10,8 @@ from contextlib import suppress
 import numpy as np
 from numpy.typing import NDArray
 
+from sketchmon.alerts._averages import OTHER_KEYS
 from sketchmon.alerts._senders import heaviest_senders
-from sketchmon.alerts.baseline import OTHER_KEYS
 from sketchmon.config.window import SECOND_NS
 from sketchmon.flows.dimensions import DST_IP, FLOW, SRC_IP
 from sketchmon.flows.packet_groups import words_of

@@ -5,12 +5,13 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 
 from sketchmon.alerts import explain, readings
+from sketchmon.alerts._open_incident import OpenIncident, renew_known
 from sketchmon.alerts.attacks import Attacks
 from sketchmon.alerts.condition import Breach
+from sketchmon.alerts.findings import Finding
 from sketchmon.alerts.incidents import IncidentKeeper
 from sketchmon.alerts.late_seconds import RecentSeconds
-from sketchmon.alerts.memory import SavedRule, SavedRules
-from sketchmon.alerts.open_incident import Finding, OpenIncident
+from sketchmon.alerts.memory import Incident, SavedRule, SavedRules
 from sketchmon.alerts.readings import Reading
 from sketchmon.alerts.rule import Rule
 from sketchmon.alerts.vantage import WHOLE, Vantage
@@ -41,6 +42,8 @@ class AlertEngine:
         self._incidents = IncidentKeeper()
         self._recent = RecentSeconds()
         self._attacks = Attacks()
+        # Between these times, no flood or scan can come to its end, so their incidents need not be looked through.
+        self._steady_from_ns = self._steady_until_ns = -math.inf
         self.reconfigure(config)
 
     def reconfigure(self, config: Config) -> list[Alert]:
@@ -74,6 +77,7 @@ class AlertEngine:
                 ended += [changed(alert, state="resolved", resolved_ns=old.checked_ns) for alert in old.firing]
         self._incidents.rules = rules
         self._incidents.list_active()
+        self._steady_until_ns = -math.inf
         self._attacks.take_rules([rule for rule in rules.values() if rule.judges_conversations])
         self._workers, self._sampling_rate = config.capture.workers, config.capture.sampling_rate
         return self._incidents.record(ended)
@@ -133,13 +137,21 @@ class AlertEngine:
 
     def check_conversations(self, summary: ConversationSummary) -> list[Alert]:
         """Checks the flood and scan rules at the end of a second. Returns the alerts that begin or end."""
-        span_ns = summary.start_ns, summary.end_ns
-        changes = self._end_old_attacks(span_ns[0], SECOND_NS)
-        findings = self._attacks.of_second(summary.suspects, summary.scans, span_ns[1])
-        for rule in self._attacks.rules:
-            if rule.incidents or rule in findings:
-                changes += self._check_findings(rule, findings, span_ns, SECOND_NS, _nothing_known)
-            rule.checked_ns = span_ns[1]
+        start_ns = summary.second * SECOND_NS
+        span_ns = start_ns, (end_ns := start_ns + SECOND_NS)
+        attacks, is_steady = self._attacks, self._steady_from_ns <= start_ns and end_ns < self._steady_until_ns
+        changes = [] if is_steady else self._end_old_attacks(start_ns, SECOND_NS)
+        scans = attacks.add_probes(summary.scans, end_ns)
+        has_news = summary.suspects or not renew_known(scans, attacks.standing_of, span_ns)
+        if has_news or not is_steady:
+            findings = attacks.of_second(summary.suspects, scans) if has_news else {}
+            for rule in attacks.rules:
+                if rule.incidents or rule in findings:
+                    changes += self._check_findings(rule, findings, span_ns, SECOND_NS, _nothing_known)
+            self._find_steady_time(end_ns)
+        for rule in attacks.rules:
+            rule.checked_ns = end_ns
+        self._steady_from_ns = start_ns
         return self._incidents.record(changes)
 
     def check_window(self, window: Window, *, is_everything: bool = True) -> list[Alert]:
@@ -158,6 +170,7 @@ class AlertEngine:
             vantage = vantage._replace(is_complete=False)
         changes = self._incidents.record(self._window_changes(seen, vantage))
         self._incidents.settle()
+        self._find_steady_time(window.end_ns)
         window.alerts, window.active_alerts = self._incidents.take_changes(), list(self.active)
         return changes
 
@@ -168,13 +181,16 @@ class AlertEngine:
     def copy_baselines(self, other: "AlertEngine") -> None:
         """Begins from what an engine with the same rules has learnt."""
         for name, rule in self._incidents.rules.items():
-            rule.condition.baseline = copy.deepcopy(other._incidents.rules[name].condition.baseline)
+            if rule.condition.baseline and (learnt := other._incidents.rules[name].condition.baseline):
+                rule.condition.baseline.restore(learnt.saved())
 
     def saved(self, *, with_baselines: bool = True) -> SavedRules:
         """A copy of the incidents and baselines, which later checks do not change, for `restore` in another process."""
         saved = {}
         for name, rule in self._incidents.rules.items():
-            incidents = {key: incident.saved() for key, incident in rule.incidents.items()}
+            incidents = {
+                key: Incident(each.first_true_ns, each.last_true_ns, each.alert) for key, each in rule.incidents.items()
+            }
             baseline = rule.condition.baseline.saved() if with_baselines and rule.condition.baseline else None
             saved[name] = SavedRule(rule.watches, bool(rule.settings.silent), rule.checked_ns, incidents, baseline)
         return saved
@@ -207,6 +223,7 @@ class AlertEngine:
                     for alert in old.announced
                 ]
         self._incidents.list_active()
+        self._steady_until_ns = -math.inf
         return self._incidents.record(ended)
 
     def _check_rate(self, rule: Rule, summary: SecondSummary, revised: list[SecondSummary]) -> Iterator[Alert]:
@@ -240,7 +257,7 @@ class AlertEngine:
         # A partial second is never too low, and teaches no baseline, since nothing says how much it lacks.
         vantage = WHOLE._replace(is_complete=False, is_representative=False) if summary.partial else WHOLE
         span_ns = summary.start_ns, summary.end_ns
-        yield from self._check(rule, found, span_ns, describe, vantage, by_key=not of_packets)
+        yield from self._check(rule, list(found), span_ns, describe, vantage, by_key=not of_packets)
 
     def _window_changes(self, window: Window, vantage: Vantage) -> list[Alert]:
         span_ns, traffic = (window.start_ns, window.end_ns), explain.WindowTraffic(window)
@@ -251,16 +268,26 @@ class AlertEngine:
         knows_attacks = self._by_second or window.monitors.unanswered_conversations.knows_attacks
         for rule in self._incidents.rules.values():
             if rule.judges_conversations and (knows_attacks or rule.settings.figure == HOST_FLOOD_FIGURE):
-                changes += self._check_findings(rule, findings, span_ns, period_ns, traffic.describe)
-            elif rule.settings.kind.per_second and self._by_second:
+                if findings or rule.incidents or rule.is_resuming:
+                    changes += self._check_findings(rule, findings, span_ns, period_ns, traffic.describe)
+                rule.checked_ns = window.end_ns
+            elif self._by_second and rule.window_figure.kind.per_second:
                 changes += self._incidents.let_time_pass(rule, window.end_ns // SECOND_NS * SECOND_NS, SECOND_NS)
             else:
-                found = readings.from_window(rule.settings, window, rule.least_of_all_traffic)
+                found = rule.window_figure.read(window)
                 # Of only some sensors, a figure is neither too low, nor anything to learn from.
                 is_of_some = window.subsets and any(reading.seen_by for reading in found)
                 seen = vantage._replace(is_complete=False, is_representative=False) if is_of_some else vantage
                 changes += self._check(rule, found, span_ns, traffic.describe, seen, by_key=True, window=window)
         return changes
+
+    def _find_steady_time(self, checked_ns: int) -> None:
+        self._steady_from_ns, self._steady_until_ns = checked_ns - SECOND_NS, math.inf
+        for rule in self._attacks.rules:
+            if rule.is_resuming:
+                self._steady_until_ns = -math.inf
+            elif rule.incidents:
+                self._steady_until_ns = min(self._steady_until_ns, rule.lasting_until_ns)
 
     def _end_old_attacks(self, now_ns: int, period_ns: int) -> list[Alert]:
         """Ends the attacks that have stopped. This comes first, or a new attack would be taken for an old one."""
@@ -285,13 +312,12 @@ class AlertEngine:
             changes = self._incidents.let_time_pass(rule, span_ns[1], period_ns, own)
         if own:
             changes += self._incidents.note_findings(rule, own, span_ns, describe)
-        rule.checked_ns = span_ns[1]
         return changes
 
     def _check(
         self,
         rule: Rule,
-        found: Iterable[Reading],
+        found: list[Reading],
         span_ns: tuple[int, int],
         describe: Callable[[Reading], Json],
         vantage: Vantage,
@@ -301,7 +327,6 @@ class AlertEngine:
     ) -> list[Alert]:
         """Judges a rule's readings of one span of time, updates its incidents, and teaches its baseline."""
         start_ns, end_ns = span_ns
-        found = list(found)
         elapsed_ns = end_ns - start_ns
         if rule.checked_ns is not None and start_ns < rule.checked_ns < end_ns:  # windows that overlap
             elapsed_ns = end_ns - rule.checked_ns
@@ -309,16 +334,20 @@ class AlertEngine:
         if window and breaches and (rule.settings.figure, rule.settings.dimension) == ("entropy", "src_ip"):
             breaches = _with_target(rule, breaches[""], window)
         changes = self._incidents.let_time_pass(rule, start_ns, elapsed_ns)  # what was passed over was not true
-        changes += self._incidents.let_time_pass(rule, end_ns, elapsed_ns, breaches)
+        if rule.incidents:
+            changes += self._incidents.let_time_pass(rule, end_ns, elapsed_ns, breaches)
         if breaches:
             changes += self._incidents.note_breaches(rule, breaches, span_ns, describe, window=window)
-        rule.condition.learn(found, rule.incidents.keys() | breaches.keys(), elapsed_ns, vantage)
+        if rule.condition.baseline:
+            rule.condition.learn(found, rule.incidents.keys() | breaches.keys(), elapsed_ns, vantage)
         rule.checked_ns = end_ns
         return changes
 
     def _breaches(self, rule: Rule, found: Iterable[Reading], vantage: Vantage, *, by_key: bool) -> dict[str, Breach]:
-        breaches = rule.condition.breaches(found, vantage, by_key=by_key) if self._may_fire(rule) else {}
-        if (least := rule.least_of_all_traffic) > rule.condition.least:
+        if rule.settings.only_if and not self._may_fire(rule):
+            return {}
+        breaches = rule.condition.breaches(found, vantage, by_key=by_key)
+        if breaches and (least := rule.least_of_all_traffic) > rule.condition.least:
             kept = (key for key, breach in breaches.items() if breach.reading.figure.lower > least)
             return {key: breaches[key]._replace(threshold=least) for key in kept}
         return breaches

@@ -26,24 +26,31 @@ LISTED = 3
 _FLOW_FIELDS = struct.Struct(">16s16sHHBB10x")  # of a FLOW_KEY: addresses, ports, protocol, and whether it has ports
 
 
-def summary(rule: RuleSettings, breach: Breach) -> str:
-    """An alert's sentence, such as "to 192.0.2.1: 1,500 packets a second (threshold 200)"."""
-    reading, name = breach.reading, rule.figure or ""
-    figure = reading.figure
-    value, threshold = _number_text(figure.value, name), _number_text(breach.threshold, name)
-    bounds = ""
-    if figure.lower != figure.upper:
-        lower, upper = _number_text(figure.lower, name), _number_text(figure.upper, name)
-        bounds = "" if lower == upper else f"{lower} to {upper}; "
-    towards = ""
-    if bool(reading.source) != bool(reading.destination):
-        towards = "from " if reading.source else "to "
-    subject = towards + reading.key if reading.key else rule.dimension or "all traffic"
-    if not reading.key and reading.destination:
-        subject = f"new sources send to {reading.destination}"
-    amount = " ".join(filter(None, (value, rule.direction, rule.protocol, rule.kind.phrase)))
-    coverage = f"; {reading.seen_by}" if reading.seen_by else ""
-    return f"{subject}: {amount} ({bounds}threshold {threshold}{coverage})"
+class Wording:
+    """An alert's sentence, such as "to 192.0.2.1: 1,500 packets a second (threshold 200)", for any figure."""
+
+    __slots__ = ("_ending", "_name", "_subject", "_unit")
+
+    def __init__(self, rule: RuleSettings, breach: Breach) -> None:
+        reading, self._name = breach.reading, rule.figure or ""
+        towards = ""
+        if bool(reading.source) != bool(reading.destination):
+            towards = "from " if reading.source else "to "
+        self._subject = towards + reading.key if reading.key else rule.dimension or "all traffic"
+        if not reading.key and reading.destination:
+            self._subject = f"new sources send to {reading.destination}"
+        self._unit = "".join([f" {word}" for word in (rule.direction, rule.protocol, rule.kind.phrase) if word])
+        coverage = f"; {reading.seen_by}" if reading.seen_by else ""
+        self._ending = f"threshold {_number_text(breach.threshold, self._name)}{coverage}"
+
+    def summary(self, figure: Figure) -> str:
+        """The sentence, with this figure in place of the breach's."""
+        value, lower, upper = figure
+        bounds = ""
+        if lower != upper:
+            least, most = _number_text(lower, self._name), _number_text(upper, self._name)
+            bounds = "" if least == most else f"{least} to {most}; "
+        return f"{self._subject}: {_number_text(value, self._name)}{self._unit} ({bounds}{self._ending})"
 
 
 def mean_rates(window: Window, host: Prefix) -> Json:

@@ -1,15 +1,16 @@
 """Gives each flood to one rule, and keeps a record of it for as long as it lasts."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
+from functools import partial
 from typing import NamedTuple
 
 from sketchmon.alerts.condition import Breach
-from sketchmon.alerts.flood_records import FloodRecord
+from sketchmon.alerts.findings import Finding, Renewal, Span, renewed
+from sketchmon.alerts.flood_records import FloodRecord, FloodState
 from sketchmon.alerts.floods import Flood
-from sketchmon.alerts.open_incident import Finding, Renewal
 from sketchmon.alerts.rule import Rule
 from sketchmon.alerts.vantage import WHOLE
-from sketchmon.config.rules import HOST_FLOOD_FIGURE
+from sketchmon.config.rules import HOST_FLOOD_FIGURE, RuleSettings
 from sketchmon.monitors.readings import Reading
 from sketchmon.monitors.suspects import MAX_VICTIMS
 from sketchmon.windows.alert import Alert
@@ -18,14 +19,10 @@ from streamsketch import Figure
 FloodRecords = dict[tuple[str, str], FloodRecord]  # by the rule's name and the incident's key
 
 
-class _FloodRenewal(NamedTuple):
-    breach: Breach
-    complete: Callable[[Alert], Alert]
-
-
 class _FloodFinding(NamedTuple):
     """A flood that breaks a rule. Its incident calls just one of the two methods, since each adds to the record."""
 
+    rule: Rule
     breach: Breach
     flood: Flood
     records: FloodRecords
@@ -41,7 +38,11 @@ class _FloodFinding(NamedTuple):
         record = self.records.get((alert.rule, alert.key))
         if not record or alert.evidence_ns is None:  # which is taken from the time of the latest check
             return None
-        return _FloodRenewal(self.breach, record.add(alert, self.flood).apply_to)
+        return partial(_renewed, self.rule.settings, self.breach, record.add(alert, self.flood))
+
+
+def _renewed(settings: RuleSettings, breach: Breach, state: FloodState, alert: Alert, span_ns: Span) -> Alert:
+    return state.apply_to(renewed(alert, settings, breach, span_ns))
 
 
 def flood_findings(
@@ -54,7 +55,7 @@ def flood_findings(
     found: dict[Rule, dict[str, Finding]] = {}
     for flood in floods:
         for rule, breach in filter(None, (_rule_for(flood, rules) for rules in groups)):
-            finding = _FloodFinding(breach, flood, records)
+            finding = _FloodFinding(rule, breach, flood, records)
             found.setdefault(rule, {}).setdefault(breach.reading.key, finding)
     return found
 

@@ -4,8 +4,9 @@ import math
 from collections.abc import Callable, Collection, Mapping
 
 from sketchmon.alerts import explain
+from sketchmon.alerts._open_incident import OpenIncident, alerts_of, find_over, settle
 from sketchmon.alerts.condition import Breach
-from sketchmon.alerts.open_incident import Finding, OpenIncident, renewed
+from sketchmon.alerts.findings import Finding, renewed
 from sketchmon.alerts.readings import Reading
 from sketchmon.alerts.rule import Rule
 from sketchmon.config.rules import CROWD_FIGURE
@@ -32,7 +33,7 @@ class _ActiveAlerts:
 
     def read(self) -> tuple[Alert, ...]:
         if self._alerts is None:
-            self._alerts = tuple([alert for incident in self.incidents if (alert := incident.alert)])
+            self._alerts = alerts_of(self.incidents)
         return self._alerts
 
 
@@ -63,8 +64,11 @@ class IncidentKeeper:
         """As `note_breaches`, for the attacks that a flood or scan rule has found, by their keys."""
         alerts = []
         for key, finding in findings.items():
-            incident = rule.incidents.get(key)
-            if not incident or rule.patience_ns or not incident.renew_later(rule.settings, finding, span_ns):
+            incident = None if rule.patience_ns else rule.incidents.get(key)
+            stated = incident.stated if incident and incident.first_true_ns <= span_ns[1] else None
+            if incident and stated and (renewal := finding.deferred(stated)):
+                incident.renew_later(renewal, span_ns)
+            else:
                 alerts += self.note_breaches(rule, {key: finding.breach}, span_ns, describe, finding.complete)
         if span_ns[1] + rule.keep_ns < rule.lasting_until_ns:
             rule.lasting_until_ns = span_ns[1] + rule.keep_ns
@@ -97,7 +101,7 @@ class IncidentKeeper:
                     self.overflow += 1
                     continue
                 rule.open(key, incident := OpenIncident(since_ns, end_ns))
-            if rule.patience_ns and not incident.is_firing and start_ns > incident.last_true_ns:
+            if rule.patience_ns and not incident.stated and start_ns > incident.last_true_ns:
                 incident.first_true_ns = since_ns  # it was kept for late packets, but they did not fill the gap
             incident.first_true_ns = min(incident.first_true_ns, since_ns)
             incident.last_true_ns = max(incident.last_true_ns, end_ns) if is_revision else end_ns
@@ -115,7 +119,7 @@ class IncidentKeeper:
             incident.alert = alert = _with_peak(alert, window) if alert and is_crowd and window else alert
             if alert and not earlier and is_sent:
                 alerts.append(alert)
-            rule.lasting_until_ns = min(rule.lasting_until_ns, _lasting_until_ns(rule, incident))
+            rule.lasting_until_ns = min(rule.lasting_until_ns, incident.lasting_until_ns(rule.keep_ns))
         return alerts
 
     def let_time_pass(self, rule: Rule, now_ns: int, period_ns: int, still_true: Collection[str] = ()) -> list[Alert]:
@@ -140,17 +144,14 @@ class IncidentKeeper:
             rule.ended.clear()
         if now_ns < rule.lasting_until_ns:
             return ended
-        lasting = {key: _lasting_until_ns(rule, incident) for key, incident in rule.incidents.items()}
-        for key in sorted(key for key, until_ns in lasting.items() if now_ns - rule.patience_ns >= until_ns):
-            if key not in still_true:
-                incident = rule.incidents[key]
-                rule.close(key)
-                del lasting[key]
-                if (alert := incident.alert) and not rule.settings.silent:
-                    resolved_ns = min(incident.last_true_ns + max(rule.keep_ns, period_ns), now_ns)
-                    ended.append(changed(alert, state="resolved", resolved_ns=resolved_ns))
-                    rule.ended.append(ended[-1])
-        rule.lasting_until_ns = min(lasting.values(), default=math.inf)
+        rule.lasting_until_ns, over = find_over(rule.incidents, rule.keep_ns, now_ns - rule.patience_ns, still_true)
+        for key in sorted(over):
+            incident = rule.incidents[key]
+            rule.close(key)
+            if (alert := incident.alert) and not rule.settings.silent:
+                resolved_ns = min(incident.last_true_ns + max(rule.keep_ns, period_ns), now_ns)
+                ended.append(changed(alert, state="resolved", resolved_ns=resolved_ns))
+                rule.ended.append(ended[-1])
         return ended
 
     def _new_alert(
@@ -173,7 +174,7 @@ class IncidentKeeper:
             source=reading.source,
             destination=reading.destination,
             threshold=breach.threshold,
-            summary=explain.summary(settings, breach),
+            summary=explain.Wording(settings, breach).summary(reading.figure),
             window_ns=span_ns,
             **reading.figure._asdict(),
         )
@@ -206,12 +207,11 @@ class IncidentKeeper:
     def list_active(self) -> None:
         """Brings `active` up to date after incidents have come or gone."""
         announced = (rule.incidents.values() for rule in self.rules.values() if not rule.settings.silent)
-        self._active = _ActiveAlerts(tuple(each for incidents in announced for each in incidents if each.is_firing))
+        self._active = _ActiveAlerts(tuple(each for incidents in announced for each in incidents if each.stated))
 
     def settle(self) -> None:
         """Applies the findings that wait, so that an incident which is not found again is put into words only once."""
-        for incident in self._active.incidents:
-            incident.settle()
+        settle(self._active.incidents)
 
     def take_changes(self) -> list[Alert]:
         """The alerts that were recorded since the last call."""
@@ -270,8 +270,3 @@ def _renewed_unless_lagging(alert: Alert, rule: Rule, breach: Breach, span_ns: t
     if may_grow and breach.reading.figure.value < alert.value:
         return alert
     return renewed(alert, rule.settings, breach, span_ns)
-
-
-def _lasting_until_ns(rule: Rule, incident: OpenIncident) -> int:
-    """The earliest time at which an incident can end, unless its rule is true again."""
-    return incident.last_true_ns + max(rule.keep_ns if incident.is_firing else 0, 1)

@@ -1,12 +1,14 @@
 """The figures that rules watch, read from a window or from one second."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sketchmon.alerts.crowds import crowd_readings
 from sketchmon.config.alerts import missing_monitor
+from sketchmon.config.monitors import MonitorSettings
 from sketchmon.config.rules import CROWD_FIGURE, RuleSettings
 from sketchmon.config.window import SECOND_NS
 from sketchmon.flows.dimensions import DST_PORT, PAIR, Dimension
@@ -34,7 +36,7 @@ def from_second(rule: RuleSettings, rate: Rate, summary: SecondSummary, least: f
         return keyed_readings(dimension, _half_open(summary.half_open, dimension, least, seed), least)
     column, scale = WEIGHTS.index(weight_of(rule)), 8 if rule.figure == "bits_per_second" else 1
     if rate.dimension is None:
-        found = _total(summary.totals.get(rate, (0, 0))[column])
+        found: Iterable[Reading] = _total(summary.totals.get(rate, (0, 0))[column])
     else:
         sketch = summary.keys.get(rate)
         figures = [] if sketch is None else sketch.heavy_keys(column).above(least / scale).top(MAX_KEYS)
@@ -42,81 +44,97 @@ def from_second(rule: RuleSettings, rate: Rate, summary: SecondSummary, least: f
     return _scaled(_widened(found, summary.sampling, weight_of(rule)), scale)
 
 
-def from_window(rule: RuleSettings, window: Window, least: float) -> list[Reading]:
-    """Reads a rule's figure from a window. It gives nothing if the window was not made with what the rule needs.
+class WindowFigure:
+    """Reads one rule's figure from windows. Of keys, it may leave out those whose lower bound is not above `least`."""
 
-    If only some of its parts were, a count is read from those. The whole can only be higher, so such a reading is
-    marked with `seen_by`, and says nothing of how low the figure is.
-    """
-    if _can_answer(rule, window):
-        return _read(rule, window, least)
-    highest: dict[str, Reading] = {}
-    for subset in window.subsets if rule.kind.grows_with_traffic else ():
-        share = window.restated(counts=subset.counts)
-        share.monitors = subset.monitors
-        seen_by = (
-            f"only in {subset.counts.packets:,} of {window.packets:,} packets, from {_sensors_text(subset.sensors)}"
-        )
-        for reading in _read(rule, share, least) if _can_answer(rule, share) else ():
-            if reading.key not in highest or reading.figure.lower > highest[reading.key].figure.lower:
-                highest[reading.key] = reading._replace(seen_by=seen_by)
-    return sorted(highest.values(), key=lambda reading: -reading.figure.value)[:MAX_KEYS]
+    def __init__(self, rule: RuleSettings, least: float) -> None:
+        self._rule, self._least, self._name, self._weight = rule, least, rule.figure or "", weight_of(rule)
+        self.kind = kind = rule.kind
+        self._last_monitors: MonitorSettings | None = None  # most windows have the settings of the one before
+        self._has_monitors = False
+        self._readings: Callable[[Window], Iterable[Reading]] = self._of_monitor
+        if kind.monitor is None and kind.dimension == "none":
+            self._readings = self._of_quality
+        elif self._name == "prefix_flood":
+            self._readings = self._of_prefix_floods
+        elif self._name == CROWD_FIGURE:
+            self._readings = partial(crowd_readings, least=least)
+        elif kind.per_second or kind.monitor in (None, "top", "prefixes"):
+            self._readings = self._of_volume
 
+    def read(self, window: Window) -> list[Reading]:
+        """It gives nothing if the window was not made with what the rule needs.
 
-def _sensors_text(sensors: frozenset[str]) -> str:
-    return ", ".join(sorted(sensors)) if len(sensors) <= 3 else f"{len(sensors):,} sensors"
+        If only some of its parts were, a count is read from those. The whole can only be higher, so such a reading is
+        marked with `seen_by`, and says nothing of how low the figure is.
+        """
+        if self._can_answer(window):
+            return self._read(window)
+        highest: dict[str, Reading] = {}
+        for subset in window.subsets if self.kind.grows_with_traffic else ():
+            share = window.restated(counts=subset.counts)
+            share.monitors = subset.monitors
+            sensors = ", ".join(sorted(subset.sensors))
+            if len(subset.sensors) > 3:
+                sensors = f"{len(subset.sensors):,} sensors"
+            seen_by = f"only in {subset.counts.packets:,} of {window.packets:,} packets, from {sensors}"
+            for reading in self._read(share) if self._can_answer(share) else ():
+                if reading.key not in highest or reading.figure.lower > highest[reading.key].figure.lower:
+                    highest[reading.key] = reading._replace(seen_by=seen_by)
+        return sorted(highest.values(), key=lambda reading: -reading.figure.value)[:MAX_KEYS]
 
+    def _can_answer(self, window: Window) -> bool:
+        rule, monitors = self._rule, window.monitors
+        if self.kind.per_second and self.kind.monitor is None:  # a window has no rates by protocol or direction
+            return not rule.protocol and (
+                rule.dimension in monitors.top.dimensions if rule.dimension else not rule.direction
+            )
+        if (settings := monitors.settings.monitors) is not self._last_monitors:
+            self._last_monitors, self._has_monitors = settings, not missing_monitor(rule, settings)
+        return self._has_monitors and self._name not in monitors.unanswered
 
-def _can_answer(rule: RuleSettings, window: Window) -> bool:
-    monitors = window.monitors
-    if rule.kind.per_second and rule.kind.monitor is None:  # a window has no rates by protocol or direction
-        return not rule.protocol and (
-            rule.dimension in monitors.top.dimensions if rule.dimension else not rule.direction
-        )
-    return not missing_monitor(rule, monitors.settings.monitors) and rule.figure not in monitors.unanswered
+    def _read(self, window: Window) -> list[Reading]:
+        try:
+            return list(self._readings(window))
+        except SketchError:  # the window's report says why
+            return []
 
-
-def _read(rule: RuleSettings, window: Window, least: float) -> list[Reading]:
-    try:
-        return list(_readings(rule, window, least))
-    except SketchError:  # the window's report says why
-        return []
-
-
-def _readings(rule: RuleSettings, window: Window, least: float) -> Iterator[Reading]:
-    """A figure for each second is here the window's mean, which is no higher than its peak."""
-    figure, weight = rule.figure or "", weight_of(rule)
-    if rule.kind.monitor is None and rule.kind.dimension == "none":
+    def _of_quality(self, window: Window) -> list[Reading]:
         quality = window.quality
-        totals = {
-            "dropped": quality.dropped,
-            "dropped_share": quality.dropped / max(quality.dropped + window.packets, 1),
-            "late": quality.late,
-            "undecoded": quality.truncated + quality.malformed + quality.unsupported,
-        }
-        return _total(totals[figure])
-    if figure == "prefix_flood":  # it takes several monitors
+        if self._name == "dropped_share":
+            return _total(quality.dropped / max(quality.dropped + window.packets, 1))
+        if self._name == "undecoded":
+            return _total(quality.truncated + quality.malformed + quality.unsupported)
+        return _total(getattr(quality, self._name))
+
+    def _of_prefix_floods(self, window: Window) -> Iterable[Reading]:
+        """It takes several monitors."""
         from sketchmon.alerts.prefix_floods import flooded_prefixes
         from sketchmon.monitors.prefixes import prefix_readings
 
-        return iter(prefix_readings("dst_ip", flooded_prefixes(window, least)))
-    if figure == CROWD_FIGURE:
-        return iter(crowd_readings(window, least))
-    scale = 8 if figure == "bits_per_second" else 1.0
-    if rule.kind.per_second:
-        scale *= SECOND_NS / max(window.end_ns - window.start_ns, SECOND_NS)
-    if figure.endswith("_share"):
-        scale = 1 / max(getattr(window, weight), 1)
-    if rule.kind.dimension == "optional" and rule.dimension is None:
-        return _scaled(_widened(_total(getattr(window, weight)), window.counts.sampled, weight), scale)
-    wanted = Watched(figure, rule.dimension or "", weight, least / scale)
-    scope = ReportScope(MAX_KEYS, window.spans_edges, window.before)
-    if rule.kind.monitor == "changes" and (sampling := sampling_of_both(window.counts, window.counts_before)):
-        changes = changes_between(window.before, window.monitors, sampling, wanted.dimension, weight, MAX_KEYS)
-        return keyed_readings(window.monitors.changes.dimensions[wanted.dimension], changes, least)
-    found = window.monitors[rule.kind.monitor or "top"].readings(wanted, scope)
-    is_volume = rule.kind.monitor in (None, "top", "prefixes")
-    return _scaled(_widened(found, window.counts.sampled if is_volume else None, weight), scale)
+        return prefix_readings("dst_ip", flooded_prefixes(window, self._least))
+
+    def _of_volume(self, window: Window) -> Iterable[Reading]:
+        """A figure for each second is here the window's mean, which is no higher than its peak."""
+        kind, weight = self.kind, self._weight
+        scale = 8 if self._name == "bits_per_second" else 1.0
+        if kind.per_second:
+            scale *= SECOND_NS / max(window.end_ns - window.start_ns, SECOND_NS)
+        if self._name.endswith("_share"):
+            scale = 1 / max(getattr(window, weight), 1)
+        if kind.dimension == "optional" and self._rule.dimension is None:
+            return _scaled(_widened(_total(getattr(window, weight)), window.counts.sampled, weight), scale)
+        sampled = window.counts.sampled if kind.monitor in (None, "top", "prefixes") else None
+        return _scaled(_widened(self._of_monitor(window, scale), sampled, weight), scale)
+
+    def _of_monitor(self, window: Window, scale: float = 1) -> Iterable[Reading]:
+        """`scale` is that by which the caller will multiply the figures."""
+        monitor, dimension, weight = self.kind.monitor or "top", self._rule.dimension or "", self._weight
+        if monitor == "changes" and (sampling := sampling_of_both(window.counts, window.counts_before)):
+            changes = changes_between(window.before, window.monitors, sampling, dimension, weight, MAX_KEYS)
+            return keyed_readings(window.monitors.changes.dimensions[dimension], changes, self._least)
+        wanted = Watched(self._name, dimension, weight, self._least / scale)
+        return window.monitors[monitor].readings(wanted, ReportScope(MAX_KEYS, window.spans_edges, window.before))
 
 
 def weight_of(rule: RuleSettings) -> Weight:
@@ -124,8 +142,8 @@ def weight_of(rule: RuleSettings) -> Weight:
     return "bytes" if "byte" in (rule.figure or "") or rule.figure == "bits_per_second" else "packets"
 
 
-def _total(value: float) -> Iterator[Reading]:
-    yield Reading("", Figure.exact(value))
+def _total(value: float) -> list[Reading]:
+    return [Reading("", Figure(value, value, value))]
 
 
 def _widened(readings: Iterable[Reading], sampling: Sampling | None, weight: Weight) -> Iterator[Reading]:

@@ -2,10 +2,12 @@
 
 import math
 from collections import deque
+from collections.abc import Callable
 from functools import lru_cache
 
+from sketchmon.alerts._open_incident import OpenIncident
 from sketchmon.alerts.condition import Breach, Condition
-from sketchmon.alerts.open_incident import OpenIncident
+from sketchmon.alerts.readings import WindowFigure
 from sketchmon.config import Config
 from sketchmon.config.rules import DEFAULT_RULES, PLAIN_SCAN_THRESHOLDS, RuleSettings, judges_conversations
 from sketchmon.config.window import nanoseconds
@@ -31,8 +33,10 @@ class Rule:
         self.reads_seconds = settings.kind.per_second and not self.judges_conversations
         self.for_ns, self.keep_ns = nanoseconds(settings.for_ or 0), nanoseconds(settings.keep_firing_for or 0)
         self.least_of_all_traffic = self._least_of_all_traffic()
+        self.window_figure = WindowFigure(settings, self.least_of_all_traffic)
         self.incidents: dict[str, OpenIncident] = {}  # changed only by `open`, `close` and `replace_incidents`
         self.lasting_until_ns: float = math.inf  # no incident can end before this
+        self.on_change: Callable[[], object] = tuple  # called when an incident has come or gone
         self._places: dict[Prefix, str] | None = None
         self.checked_ns: int | None = None
         self.ended: deque[Alert] = deque(maxlen=config.alerts.max_active)  # the latest alerts that were resolved
@@ -47,16 +51,22 @@ class Rule:
 
     def open(self, key: str, incident: OpenIncident) -> None:
         """Adds an incident."""
-        self.incidents[key], self._places = incident, None
+        self.incidents[key] = incident
+        self._note_change()
 
     def close(self, key: str) -> None:
         """Forgets an incident."""
         del self.incidents[key]
-        self._places = None
+        self._note_change()
 
     def replace_incidents(self, incidents: dict[str, OpenIncident]) -> None:
         """Forgets all its incidents, and goes on with these."""
-        self.incidents, self._places, self.lasting_until_ns = incidents, None, -math.inf
+        self.incidents, self.lasting_until_ns = incidents, -math.inf
+        self._note_change()
+
+    def _note_change(self) -> None:
+        self._places = None
+        self.on_change()
 
     @property
     def places(self) -> dict[Prefix, str]:
@@ -73,7 +83,7 @@ class Rule:
     @property
     def is_firing(self) -> bool:
         """Whether `firing` has any."""
-        return bool(self.incidents) and any(incident.is_firing for incident in self.incidents.values())
+        return bool(self.incidents) and any(incident.stated for incident in self.incidents.values())
 
     def as_before(self, key: str) -> Breach | None:
         """The breach that an incident's alert already states, for an attack that goes on in another form."""

@@ -59,18 +59,14 @@ class ScanLedger:
         sightings: list[bytes] = []
         for counts in batches:
             sightings += self._current.add(*counts)
-        found, has_mixed = self._current.take_scans(self._earlier, least, _DEMANDS, self._named), False
-        for scan in found:
-            if not scan.probing:
-                scan.probing = self._named[scan.key] = Probing(scan.key)
-            has_mixed |= scan.probing.is_mixed
+        found = self._current.take_scans(self._earlier, least, _DEMANDS, self._named, Probing)
         if sightings:
             seen_by = _sensors_by_source(sightings, sensors)
             for scan in found:
                 scan.sensors = seen_by.get(scan.key[:16], ())
         if len(self._current) > MAX_TALLIES:
             self._make_room()
-        return _mixed_last(found) if has_mixed else found
+        return _without_single_hosts(found) if found and found[-1].probing.is_mixed else found
 
     def forget(self, source: Prefix) -> None:
         """Drops a source's tallies, as when its packets turn out to be part of a flood."""
@@ -108,12 +104,13 @@ def _sensors_by_source(sightings: list[bytes], sensors: Mapping[int, str]) -> di
     return {source: tuple(sorted(seen_by)) for source, seen_by in names.items()}
 
 
-def _mixed_last(scans: list[Scan]) -> list[Scan]:
+def _without_single_hosts(scans: list[Scan]) -> list[Scan]:
     """The ports of a single host are for PortScan alone, so that what it allows does not come back as a HostScan."""
     most_ports = {scan.probing.source: scan.failed.value for scan in reversed(scans) if scan.probing.kind == "ports"}
-    mixed = (scan for scan in scans if scan.probing.is_mixed)
-    return [scan for scan in scans if not scan.probing.is_mixed] + [
-        scan for scan in mixed if 2 * most_ports.get(scan.probing.source, 0) <= scan.failed.value
+    return [
+        scan
+        for scan in scans
+        if not scan.probing.is_mixed or 2 * most_ports.get(scan.probing.source, 0) <= scan.failed.value
     ]
 
 

@@ -25,6 +25,8 @@ class Vantage(NamedTuple):
     def of(cls, window: Window) -> "Vantage":
         """Works out a window's vantage from its sensors, its partial parts and its dropped packets."""
         quality = window.quality
+        if window.origin and not quality.partial and not quality.dropped:
+            return WHOLE
         if window.origin:  # asking for its parts would serialise every sketch
             sensors = {_THIS_SENSOR}
             partial = sensors if quality.partial else set()

@@ -88,8 +88,8 @@ class Publisher:
             self.announce(self.engine.check_second(summary))
             for listener in self.second_listeners:
                 listener(summary)
-        else:
-            self.announce(self.engine.check_conversations(summary))
+        elif alerts := self.engine.check_conversations(summary):
+            self.announce(alerts)
 
     def take_window(self, closed: Window) -> list[Window]:
         """Checks the rules against a closed window, and passes it to the listeners.

@@ -88,5 +88,5 @@ class Alert:
 def changed(alert: Alert, **fields: object) -> Alert:
     """A copy with other values for some fields, as `dataclasses.replace` makes it, in a tenth of the time."""
     copy = object.__new__(Alert)
-    vars(copy).update(vars(alert), **fields)
+    copy.__dict__.update(alert.__dict__, **fields)
     return copy
