@@ -134,7 +134,7 @@ def test_a_scans_alert_has_its_latest_figures_whenever_it_is_read(is_read_meanwh
     assert (first.value, engine.active) == (150, ())
 
 
-@pytest.mark.parametrize("rules", [{}, {"HostScan": {"for": 5}, "PortScan": {"only_if": "HostScan"}}])
+@pytest.mark.parametrize("rules", [{}, {"HostScan": {"for": 1}, "PortScan": {"only_if": "HostScan"}}])
 def test_scans_that_are_renewed_at_once_give_the_alerts_of_a_full_check(rules):
     random = np.random.default_rng(3)
     config = Config().replace(alerts={"rules": rules, "allow": ["192.0.2.1"]})

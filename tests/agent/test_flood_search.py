@@ -178,6 +178,16 @@ def test_a_floods_packets_and_sums_are_those_of_the_plain_version(seed):
     )
 
 
+@pytest.mark.parametrize("bits", [0, 20, 32, 33, 64, 96, 111, 112, 120, 128])
+def test_rows_are_found_by_a_prefix_of_any_length(bits):
+    sample = Conversations.join([random_case(seed)[0] for seed in (1, 3)])
+    rows = rows_of(sample)
+    for find, side in ((rows.to, sample.destinations), (rows.sent_from, sample.sources)):
+        for row in (0, 1, -2, -1):
+            prefix = Prefix(int(side.high[row]) << 64 | int(side.low[row]), 128).shortened(bits)
+            assert numbers_of(find(prefix)).tolist() == np.flatnonzero(side.within(prefix)).tolist()
+
+
 def test_an_empty_sample_has_no_victim():
     nothing = Conversations.join([])
     assert SuspectFinder().find(nothing, 0, random_case(0)[1]) == []

@@ -44,6 +44,7 @@ cdef class Columns:
     cdef const uint8_t[::1] kinds, states
     cdef const int64_t[::1] opened_ns, lasted_ns
     cdef const float[:, :] recent
+    cdef uint32_t* tags  # for each row, the `network_tag` of its source and of its destination
     cdef KeyNumbers numbers
     cdef double* amounts  # one for each row of the set that is at work
     cdef uint64_t* values  # the same
@@ -51,6 +52,7 @@ cdef class Columns:
     cdef Group* groups
 
     def __dealloc__(self):
+        PyMem_Free(self.tags)
         PyMem_Free(self.amounts)
         PyMem_Free(self.values)
         PyMem_Free(self.chosen)
@@ -74,8 +76,10 @@ def all_rows(words, weights, kinds, states, opened_ns, lasted_ns, packets, sizes
     table.values = <uint64_t*>resized(NULL, count * sizeof(uint64_t))
     table.chosen = <uint32_t*>resized(NULL, count * sizeof(uint32_t))
     table.groups = <Group*>resized(NULL, count * sizeof(Group))
+    table.tags = <uint32_t*>resized(NULL, 2 * count * sizeof(uint32_t))
     for i in range(count):
         table.chosen[i] = <uint32_t>i
+        table.tags[2 * i], table.tags[2 * i + 1] = network_tag(table.keys[i].src_ip), network_tag(table.keys[i].dst_ip)
     return chosen_rows(table, count)
 
 
@@ -228,26 +232,32 @@ cdef class Rows:
 
     def to(self, prefix):
         """Those whose destination is in the Prefix."""
-        return self.within(prefix, 2)
+        return self.within(prefix, 1)
 
     def sent_from(self, prefix):
         """Those whose source is in the Prefix."""
         return self.within(prefix, 0)
 
-    cdef Rows within(self, prefix, Py_ssize_t first_word):
+    cdef Rows within(self, prefix, Py_ssize_t side):
         cdef int bits = prefix[1]
         if not 0 <= bits <= 128:
             raise ValueError("a prefix has at most 128 bits")
         cdef uint64_t high = swap64(prefix[0] >> 64), low = swap64(prefix[0] & 0xFFFFFFFFFFFFFFFF)
         cdef uint64_t high_mask = swap64(leading_ones(min(bits, 64))), low_mask = swap64(leading_ones(bits - 64))
-        cdef const uint64_t* words = <const uint64_t*>self.table.keys + first_word
+        cdef const uint64_t* words = <const uint64_t*>self.table.keys + 2 * side
         cdef const uint64_t* address
         cdef uint32_t* chosen = self.table.chosen
-        cdef uint32_t row
+        cdef const uint32_t* tags = self.table.tags + side
+        cdef uint64_t first[2]
+        first[0], first[1] = high, low
+        # A prefix within one network has a tag, which spares a look at the keys of most other rows.
+        cdef uint32_t row, tag = network_tag(first)
+        cdef bint has_tag = bits >= 112 or (bits >= 32 and <uint32_t>high != 0)
         cdef Py_ssize_t count = 0
         for row in self.rows[:self.count]:
-            address, chosen[count] = words + FLOW_WORDS * <Py_ssize_t>row, row
-            count += not ((address[0] & high_mask ^ high) | (address[1] & low_mask ^ low))
+            if tags[2 * row] == tag or not has_tag:
+                address, chosen[count] = words + FLOW_WORDS * <Py_ssize_t>row, row
+                count += not ((address[0] & high_mask ^ high) | (address[1] & low_mask ^ low))
         return chosen_rows(self.table, count)
 
     def first_destination(self):
@@ -481,6 +491,11 @@ cdef inline uint64_t value_of(const FlowKey* key, int trait) noexcept:
     if trait == FROM_SERVICE:
         return looks_like_an_answer(key)
     return key.src_port == key.dst_port
+
+
+cdef inline uint32_t network_tag(const uint64_t* address) noexcept:
+    """An address's first 32 bits or, where those are zero as in IPv4, the 16 that follow its first 96."""
+    return <uint32_t>address[0] if <uint32_t>address[0] else <uint32_t>(address[1] >> 32 & 0xFFFF)
 
 
 cdef inline bint is_group(const uint64_t* address) noexcept:

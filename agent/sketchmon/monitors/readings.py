@@ -4,9 +4,9 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from sketchmon.config.fields import ADDRESS_FIELDS
-from sketchmon.flows.dimensions import Dimension
+from sketchmon.flows.dimensions import DST_IP, SRC_IP, Dimension
 from sketchmon.flows.networks import Prefix
-from sketchmon.flows.text import is_ipv4
+from sketchmon.flows.text import address_text, is_ipv4
 from sketchmon.monitors.report_fields import Weight
 from streamsketch import Figure, KeyFigure
 
@@ -32,6 +32,14 @@ class Reading(NamedTuple):
 
 def keyed_readings(dimension: Dimension, figures: Iterable[KeyFigure], least: float) -> Iterator[Reading]:
     """A reading for each key whose lower bound is above `least`, with the addresses that the key holds."""
+    if dimension is SRC_IP or dimension is DST_IP:  # most rules watch these, whose keys are just the address
+        for key, value, lower, upper in figures:
+            if lower > least:
+                address = key.ljust(16, b"\0") if isinstance(key, bytes) else bytes(16)
+                host = Prefix(int.from_bytes(address), 128)
+                ends = (host, None) if dimension is SRC_IP else (None, host)
+                yield Reading(address_text(address), Figure(value, lower, upper), *ends)
+        return
     fields = {field.name: field for field in dimension.fields}
     for key, value, lower, upper in figures:
         if lower > least:
