@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 from streamsketch.core.folding import folded
 from streamsketch.core.keys import KeyBatch, KeyType, distinct_rows
 from streamsketch.turnstile._counters import CODE_DISTANCE, add_to_bits, add_to_row, codewords, places
+from streamsketch.turnstile._reading import mean_bits, votes, weights_against
 from streamsketch.turnstile.base import Counters
 from streamsketch.turnstile.decoded_keys import DecodedKeys
 from streamsketch.turnstile.entries import Entries
@@ -107,12 +108,10 @@ class _Residue:
         found = []
         for row, buckets, bits, wanted in zip(_BUCKET_ROWS, self.buckets, self.bits, chosen, strict=True):
             homes = np.flatnonzero(wanted & (buckets > 0))
-            lead = bits[homes].astype(np.float32) - buckets[homes, None].astype(np.float32) / 2
             # Light keys have much in common, such as a prefix, so vote a second time without their usual lead.
             quiet = np.argsort(buckets, kind="stable")[: len(buckets) // 2 + 1]
-            usual = bits[quiet].mean(axis=0) - buckets[quiet].mean() / 2
-            for votes in (lead > 0, lead > usual.astype(np.float32)):
-                codes = np.packbits(votes, axis=1, bitorder="little").view(np.uint64)
+            usual = mean_bits(bits, quiet) - buckets[quiet].mean() / 2
+            for codes in votes(bits, buckets, homes, usual.astype(np.float32)):
                 keys = codes[:, :-1]
                 wrong = _bits_of(codewords(keys)[:, -1:] ^ codes[:, -1:]).sum(axis=1)
                 at_home = places(self._hashes(keys), row, len(buckets)) == homes
@@ -121,15 +120,13 @@ class _Residue:
 
     def certain_weights(self, keys: NDArray[np.uint64]) -> NDArray[np.int64]:
         """Lower bounds: every other key of a bucket is on the other side of at least CODE_DISTANCE of a key's bits."""
-        hashes, ones = self._hashes(keys), _bits_of(codewords(keys)).view(bool)
+        hashes, codes = self._hashes(keys), codewords(keys)
         certain = np.zeros(len(keys), np.int64)
         for row, buckets, bits in zip(_BUCKET_ROWS, self.buckets, self.bits, strict=True):
             homes = places(hashes, row, len(buckets))
-            against = bits[homes]
-            np.subtract(buckets[homes, None], against, out=against, where=ones)
+            against = weights_against(bits, buckets, homes, codes)
             require_non_negative(_ANSWER, against)
-            # The sum can pass 64 bits, and the factor covers its rounding.
-            others = against.sum(axis=1, dtype=np.float64) / CODE_DISTANCE * (1 + 1e-12)
+            others = against / CODE_DISTANCE * (1 + 1e-12)  # the factor covers the sum's rounding
             useful = others < buckets[homes]
             certain[useful] = np.maximum(certain[useful], buckets[homes[useful]] - others[useful].astype(np.int64))
         return certain
