@@ -103,38 +103,38 @@ def find_leaders(const uint64_t[:, :] keys):
 
 
 def number_groups(const uint32_t[::1] leaders, const uint8_t[::1] members):
-    """Numbers the groups in the order of their leaders. Returns each row's number, and each number's leader.
+    """Numbers the groups in the order of their leaders.
 
-    A row that is not among the `members`, which may be None, gets NO_GROUP. It must not lead one that is.
+    Returns each row's number, each number's leader, and for each row whether another is in its group. A row that is not
+    among the `members`, which may be None, gets NO_GROUP. It must be its own leader, and no other's.
     """
-    cdef Py_ssize_t i, size = 0, count = leaders.shape[0]
+    cdef Py_ssize_t i, size = 0, followers = 0, count = leaders.shape[0]
     if count > MAX_ROWS or (members is not None and members.shape[0] != count):
         raise ValueError("the columns do not match")
-    found = np.empty((2, count), np.uint32)
+    found, is_repeated = np.empty((2, count + 1), np.uint32), np.zeros(count, np.bool_)
     cdef uint32_t[:, ::1] out = found
+    cdef uint8_t[::1] flags = is_repeated
+    cdef const uint32_t* leader = &leaders[0]
     cdef uint32_t* numbers = &out[0, 0]
     cdef uint32_t* firsts = &out[1, 0]
+    cdef uint8_t* repeated = &flags[0]
+    cdef uint32_t* others = firsts + count  # the rows that follow a leader, listed backwards behind the leaders
+    cdef uint32_t row
     cdef bint are_all_members = members is None
     with nogil:
         for i in range(count):
-            numbers[i], firsts[size] = size, i
-            size += (leaders[i] >= i) & (are_all_members or members[i] != 0)
-        for i in range(count):
-            numbers[i] = numbers[min(<Py_ssize_t>leaders[i], i)]
+            numbers[i] = size
+            firsts[size] = others[-followers] = i
+            followers += leader[i] < i
+            size += (leader[i] >= i) & (are_all_members or members[i] != 0)
+        for i in range(followers):
+            row = others[-i]
+            numbers[row] = numbers[leader[row]]
+            repeated[row] = repeated[leader[row]] = True
         if not are_all_members:
             for i in range(count):
                 numbers[i] |= -<uint32_t>(members[i] == 0)
-    return found[0], found[1, :size]
-
-
-def mark_repeated(const uint32_t[::1] leaders):
-    """A flag for each row whose key another row has too."""
-    cdef Py_ssize_t i, count = leaders.shape[0]
-    found = np.zeros(count, np.bool_)
-    cdef uint8_t[::1] flags = found.view(np.uint8)
-    for i in range(count):
-        flags[i] = flags[min(<Py_ssize_t>leaders[i], i)] = leaders[i] < i
-    return found
+    return found[0, :count], found[1, :size], is_repeated
 
 
 cdef inline void gather(

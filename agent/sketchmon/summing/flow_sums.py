@@ -13,6 +13,7 @@ FLOW_ROWS = 81920
 _MOST_NEW, _PASSED_ON = 0.7, 15 << 16
 _FEW_ROWS = 24576  # are gathered in the table even then, since each batch makes every sketch load its tables anew
 _MAX_TOTAL = 2**62
+_NO_TIMES, _NO_STATUSES = np.broadcast_to(np.int64(0), FLOW_ROWS), np.frombuffer(bytes(FLOW_ROWS), np.uint8)
 
 
 class FlowCombiner:
@@ -27,6 +28,7 @@ class FlowCombiner:
     def __init__(self) -> None:
         self.is_whole = True  # it holds all that it has taken since it began
         self._table = FlowTable(FLOW_ROWS)
+        self._keys = self._table.keys.view(FLOW_KEY)[:, 0]
         self._total = self._summed_rows = self._rows_to_pass_on = 0
 
     def begin(self) -> None:
@@ -78,5 +80,5 @@ class FlowCombiner:
         table, size = self._table, self._table.size
         table.clear()
         self._total = self._summed_rows = 0
-        keys, (packets, octets) = table.keys[:size].view(FLOW_KEY)[:, 0], table.weights[:, :size]
-        return FlowUpdates(keys, packets, octets, np.broadcast_to(np.int64(0), size), np.zeros(size, np.uint8))
+        packets, octets = table.weights[0, :size], table.weights[1, :size]
+        return FlowUpdates(self._keys[:size], packets, octets, _NO_TIMES[:size], _NO_STATUSES[:size])

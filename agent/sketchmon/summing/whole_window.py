@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from sketchmon.flows.dimensions import DST_IP, FLOW, PAIR, SERVICE, SRC_IP, Dimension
 from sketchmon.flows.updates import FlowUpdates
 from sketchmon.summing._groups import NO_GROUP as NO_GROUP
-from sketchmon.summing._groups import find_leaders, mark_repeated, number_groups, sum_groups
+from sketchmon.summing._groups import find_leaders, number_groups, sum_groups
 from sketchmon.summing.weighted_keys import WeightedKeys
 from streamsketch import KeyBatch, Weights
 
@@ -40,7 +40,7 @@ class WholeWindow:
 
     def __init__(self, flows: FlowUpdates) -> None:
         self.flows = flows  # each flow key once; their times and statuses mean nothing
-        self._leaders: dict[Dimension, NDArray[np.uint32]] = {}
+        self._repeated: dict[Dimension, NDArray[np.bool_]] = {}  # whether another flow has the same key
         self._numberings: dict[Dimension, Numbering] = {}
         self._sums: dict[Dimension, WeightedKeys] = {}
 
@@ -65,21 +65,18 @@ class WholeWindow:
         if dimension not in self._numberings:
             members = self.flows.members(dimension)
             flags = None if members is None else members.view(np.uint8)
-            self._numberings[dimension] = Numbering(*number_groups(self._leaders_of(dimension), flags))
+            numbers, firsts, self._repeated[dimension] = number_groups(self._leaders(dimension, members), flags)
+            self._numberings[dimension] = Numbering(numbers, firsts)
         return self._numberings[dimension]
 
-    def _leaders_of(self, dimension: Dimension) -> NDArray[np.uint32]:
+    def _leaders(self, dimension: Dimension, members: NDArray[np.bool_] | None) -> NDArray[np.uint32]:
         """For each flow, the first that has the same key. One that is not in the dimension is its own."""
-        if dimension not in self._leaders:
-            flows = self.flows
-            may_share = flows.members(dimension)
-            for coarser in _COARSER.get(dimension, ()):
-                repeated = mark_repeated(self._leaders_of(coarser))
-                may_share = repeated if may_share is None else may_share & repeated
-            if may_share is None:
-                leaders = find_leaders(flows.keys_of(dimension).words)
-            else:
-                (rows,), leaders = may_share.nonzero(), np.arange(len(flows), dtype=np.uint32)
-                leaders[rows] = rows.take(find_leaders(dimension.keys(flows.words.take(rows, axis=0)).words))
-            self._leaders[dimension] = leaders
-        return self._leaders[dimension]
+        may_share = members
+        for coarser in _COARSER.get(dimension, ()):
+            self.numbering(coarser)
+            may_share = self._repeated[coarser] if may_share is None else may_share & self._repeated[coarser]
+        if may_share is None:
+            return find_leaders(self.flows.keys_of(dimension).words)
+        (rows,), leaders = may_share.nonzero(), np.arange(len(self.flows), dtype=np.uint32)
+        leaders[rows] = rows.take(find_leaders(dimension.keys(self.flows.words.take(rows, axis=0)).words))
+        return leaders

@@ -17,11 +17,18 @@ def to_datetime(time_ns: int) -> datetime:
     return _EPOCH + timedelta(microseconds=time_ns // 1000)
 
 
-@lru_cache(maxsize=256)
 def time_text(time_ns: int) -> str:
     """RFC 3339 in UTC, with only as many decimals as it needs."""
-    fraction = f".{time_ns % SECOND_NS:09}".rstrip("0").rstrip(".")
-    return f"{to_datetime(time_ns).isoformat()[:19]}{fraction}Z"
+    seconds, nanoseconds = divmod(time_ns, SECOND_NS)
+    minutes, second = divmod(seconds, 60)
+    hours, minute = divmod(minutes, 60)
+    fraction = f".{nanoseconds:09}".rstrip("0") if nanoseconds else ""
+    return f"{_hour_text(hours)}:{minute:02}:{second:02}{fraction}Z"
+
+
+@lru_cache(maxsize=256)
+def _hour_text(hours: int) -> str:
+    return f"{_EPOCH + timedelta(hours=hours):%Y-%m-%dT%H}"
 
 
 def local_text(text: str, timezone: str) -> str:
