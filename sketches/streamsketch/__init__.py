@@ -1,5 +1,6 @@
 """Mergeable streaming sketches over NumPy batches, with bounds on every figure. See docs/sketches.md."""
 
+from functools import cache
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -210,6 +211,7 @@ def from_bytes(data: bytes, *, max_memory: int = MAX_MEMORY_BYTES) -> Sketch:
     return family._load(stored, max_memory)
 
 
+@cache  # loading a snapshot asks for the family of each of its sketches
 def __getattr__(name: str) -> Any:
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
