@@ -105,3 +105,13 @@ def test_the_widest_keys_are_listed_and_the_next_one_bounds_the_rest(capacity):
     assert [figure.value for figure in sketch.top(500)] == expected[:capacity]
     assert all(figure.value == widths[figure.key] for figure in sketch.top(500))
     assert sketch.estimate(1000).upper == expected[capacity]
+
+
+@pytest.mark.parametrize("alike", [0, 0.5, 1])
+def test_keys_without_the_prefix_come_back_however_many_lanes_they_share(alike):
+    rng = np.random.default_rng(3)
+    words = (rng.integers(0, 2**32, (30_000, 8), np.uint32) * (rng.random((30_000, 8)) >= alike)).view(np.uint64)
+    hashes, sample = KeyBatch.of(np.arange(30_000)).hashes(0), HashSample(9000, (2, 3), key_words=4, prefix=PREFIX)
+    for rows in np.array_split(np.arange(30_000), [100, 5000, 5001, 20_000]):
+        sample.add(hashes[rows], keys=words[rows])
+    assert np.array_equal(sample.keys(np.arange(len(sample))), words[hashes <= sample.limit])

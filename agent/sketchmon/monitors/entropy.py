@@ -6,13 +6,13 @@ from collections.abc import Iterable, Mapping
 from sketchmon.config.monitors import EntropySettings
 from sketchmon.flows.dimensions import Dimension
 from sketchmon.monitors.ceilings import Ceilings
+from sketchmon.monitors.heavy_sketches import shared_keys
 from sketchmon.monitors.monitor import Json, Monitor, ReportScope, watched
 from sketchmon.monitors.monitor_set import MonitorSet
 from sketchmon.monitors.readings import Reading, Watched
 from sketchmon.monitors.report_fields import WEIGHTS, ReportField, gauge
 from sketchmon.monitors.sizing import entropy_sketch, heavy_sketch
 from sketchmon.monitors.sketch_store import SketchStore
-from sketchmon.monitors.top import shared_keys
 from sketchmon.summing.weighted_keys import WeightedKeys
 from streamsketch import EntropySketch, Figure, Sketch
 

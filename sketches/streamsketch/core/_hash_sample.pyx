@@ -1,13 +1,22 @@
 """A set of the hashes up to a limit, each with a row of payload."""
 
 cimport cython
-from libc.stdint cimport int64_t, uint32_t, uint64_t
+from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
 from libc.stdlib cimport calloc, free
 from libc.string cimport memcpy, memset
 
 from streamsketch.core._cache cimport warm
-from streamsketch.core._hashing cimport leading_zeros, multiply_fold, multiply_high, prefetch, trailing_zeros
-from streamsketch.core._vectors cimport match_eight, select_at_most
+from streamsketch.core._hashing cimport (
+    fold_words,
+    leading_zeros,
+    make_salts,
+    multiply_fold,
+    multiply_high,
+    prefetch,
+    trailing_zeros,
+)
+from streamsketch.core._packed_keys cimport KEY_LANES, Cursor, read_key, rewind, write_key
+from streamsketch.core._vectors cimport match_eight, scramble_all, select_at_most
 
 import os
 
@@ -16,8 +25,10 @@ import numpy as np
 from streamsketch.core.memory import table
 
 cdef enum:
-    CHUNK = 2048
+    CHUNK = 1024
     SHORT_CHUNK = 256
+    MAX_WORDS = 128  # of a key
+    AHEAD = 12  # rows
     GROUP = 8  # slots that are searched at once
     HEAP_BYTES = 512 << 10  # a smaller array comes from the heap, whose pages need no faults to come into use
 
@@ -34,6 +45,11 @@ cdef struct Index:
     uint32_t last_slot
     uint64_t secret  # so that nobody can pick hashes that share a group
     bint trusts_tags
+
+
+cdef struct Reader:
+    Cursor cursor
+    uint64_t key[4]
 
 
 cdef struct Keys:
@@ -147,17 +163,22 @@ cdef class SampleTable:
     hashes must have all their 64 bits.
 
     With a `prefix` of 12 bytes, a key of 32 whose halves both start with it goes to `short_cells`, as what is left.
+    The other keys are then packed (see _packed_keys.pxd), and `cells` has only their hashes.
     A new table has no room, and so costs nothing, until `resize`.
     """
 
     cdef readonly Py_ssize_t size, room
     cdef readonly uint64_t limit
     cdef Py_ssize_t short_size  # which `size` includes
+    cdef Py_ssize_t payload_words
     cdef Py_ssize_t stride  # the words of a row of `cells`
     cdef bint holds_keys, shortens
-    cdef object rows, short_rows, slots  # own the memory of the pointers
+    cdef object rows, short_rows, packed, slots  # own the memory of the pointers
     cdef uint64_t* cells
     cdef uint64_t* short_cells
+    cdef uint8_t* masks
+    cdef uint32_t* lanes
+    cdef Cursor packer
     cdef uint32_t* row_numbers  # of each slot, unless the table holds keys
     cdef uint64_t prefix[2]
     cdef Index index
@@ -172,8 +193,9 @@ cdef class SampleTable:
 
     def resize(self, Py_ssize_t room, Py_ssize_t payload_words):
         """Make room for more rows, or longer keys."""
-        cdef Py_ssize_t row, stride = 1 + payload_words
-        if not self.room <= room < 1 << 30 or not max(self.stride, 1) <= stride <= (1024 if self.holds_keys else 2):
+        cdef Py_ssize_t row, stride = 1 if self.shortens else 1 + payload_words
+        cdef Py_ssize_t most_words = MAX_WORDS if self.holds_keys else 1
+        if not self.room <= room < 1 << 30 or not self.payload_words <= payload_words <= most_words:
             raise ValueError("impossible table size")
         if self.shortens and payload_words != 4:
             raise ValueError("the prefix does not fit the keys")
@@ -185,12 +207,24 @@ cdef class SampleTable:
                 if self.short_size:
                     memcpy(&short_cells[0, 0], self.short_cells, 16 * self.short_size)
                 self.short_rows, self.short_cells = short_rows, &short_cells[0, 0]
+                self.resize_packed(room)
             for row in range(self.size - self.short_size):
                 memset(&cells[row, 0], 0, 8 * stride)
                 memcpy(&cells[row, 0], self.cells + row * self.stride, 8 * self.stride)
             self.rows, self.cells = rows, &cells[0, 0]
-        self.room, self.stride = room, stride
+        self.room, self.stride, self.payload_words = room, stride, payload_words
         self.drop_index()
+
+    cdef resize_packed(self, Py_ssize_t room):
+        cdef Py_ssize_t keys = self.packer.masks - self.masks, used = self.packer.lanes - self.lanes
+        cdef Py_ssize_t length = KEY_LANES * room + room // 4 + 1
+        cdef uint32_t[::1] packed = uncleared((length,), np.uint32, 4 * length, False)
+        cdef uint8_t* masks = <uint8_t*>&packed[KEY_LANES * room]
+        if keys:
+            memcpy(masks, self.masks, keys)
+            memcpy(&packed[0], self.lanes, 4 * used)
+        self.packed, self.masks, self.lanes = packed, masks, &packed[0]
+        self.packer.masks, self.packer.lanes = masks + keys, self.lanes + used
 
     def drop_index(self):
         """Free what only adding needs."""
@@ -221,32 +255,78 @@ cdef class SampleTable:
         return column
 
     def keys(self, const Py_ssize_t[::1] places, Py_ssize_t first, Py_ssize_t end):
-        """The words from `first` to `end` of the keys at some places of `column`."""
-        cdef Py_ssize_t i, word, others = self.size - self.short_size
-        if not self.holds_keys or not 0 <= first <= end < self.stride:
-            raise ValueError("the table has no such words")
+        """The words from `first` to `end` of the keys at some places of `column`, which must not fall."""
+        cdef Py_ssize_t i, word
+        cdef Reader reader
+        self.begin_reading(&reader, first, end)
         keys = np.empty((places.shape[0], end - first), np.uint64)
         cdef uint64_t[:, ::1] out = keys
-        cdef uint64_t lengthened[4]
-        cdef uint64_t rest
         cdef const uint64_t* key
-        lengthened[0] = lengthened[2] = self.prefix[0]
         with nogil:
             for i in range(places.shape[0]):
-                if not 0 <= places[i] < self.size:
-                    raise ValueError("a place is outside the table")
-                if places[i] < others:
-                    key = self.cells + places[i] * self.stride + 1
-                else:
-                    rest, key = self.short_cells[2 * (places[i] - others) + 1], lengthened
-                    lengthened[1], lengthened[3] = self.prefix[1] | rest << 32, self.prefix[1] | rest >> 32 << 32
+                if not (places[i - 1] if i else 0) <= places[i] < self.size:
+                    raise ValueError("a place is out of order, or outside the table")
+                key = self.key_at(&reader, places[i])
                 for word in range(first, end):
                     out[i, word - first] = key[word]
         return keys
 
+    def key_hashes(self, Py_ssize_t first, Py_ssize_t end, uint64_t seed):
+        """The seeded hashes of the words from `first` to `end` of all keys."""
+        cdef Py_ssize_t place
+        cdef Reader reader
+        self.begin_reading(&reader, first, end)
+        cdef uint64_t salts[MAX_WORDS]
+        cdef uint64_t start = make_salts(seed, end - first, salts)
+        hashes = np.empty(self.size, np.uint64)
+        cdef uint64_t[::1] out = hashes
+        with nogil:
+            for place in range(self.size):
+                out[place] = start + fold_words(self.key_at(&reader, place) + first, end - first, salts)
+            scramble_all(&out[0], self.size)
+        return hashes
+
+    cdef begin_reading(self, Reader* reader, Py_ssize_t first, Py_ssize_t end):
+        if not self.holds_keys or not 0 <= first < end <= self.payload_words:
+            raise ValueError("the table has no such words")
+        rewind(&reader.cursor, self.masks, self.lanes)
+
+    cdef inline const uint64_t* key_at(self, Reader* reader, Py_ssize_t place) noexcept nogil:
+        """For places that do not fall."""
+        cdef uint64_t rest
+        cdef Py_ssize_t others = self.size - self.short_size
+        if not self.shortens:
+            return self.cells + place * self.stride + 1
+        if place < others:
+            while reader.cursor.masks <= self.masks + place:
+                read_key(&reader.cursor)
+            memcpy(reader.key, reader.cursor.previous, sizeof(reader.key))
+        else:
+            rest = self.short_cells[2 * (place - others) + 1]
+            reader.key[0] = reader.key[2] = self.prefix[0]
+            reader.key[1], reader.key[3] = self.prefix[1] | rest << 32, self.prefix[1] | rest >> 32 << 32
+        return reader.key
+
+    cdef void keep_packed(self) noexcept nogil:
+        """Forgets the packed keys above the limit.
+
+        A key can gain only lanes that the dropped keys before it had, so the writer never overtakes the reader.
+        """
+        cdef Cursor reader, writer
+        cdef Py_ssize_t row
+        rewind(&reader, self.masks, self.lanes)
+        writer = reader
+        for row in range(self.size - self.short_size):
+            read_key(&reader)
+            if self.cells[row] <= self.limit:
+                write_key(&writer, reader.previous)
+        self.packer = writer
+
     cdef void index_rows(self) noexcept nogil:
         """Anew. Forgets those above the limit."""
         cdef Py_ssize_t others = self.size - self.short_size
+        if self.shortens:
+            self.keep_packed()
         memset(self.index.tags, 0, 4 * (<size_t>self.index.last_slot + 1))
         others = keep_rows(self.cells, others, self.stride, self.limit, self.index, self.row_numbers)
         self.short_size = keep_rows(self.short_cells, self.short_size, 2, self.limit, self.index, NULL)
@@ -293,7 +373,7 @@ cdef class SampleTable:
                 found = kept
         if found > capacity:
             return False
-        self.resize(max(found, self.room), self.stride - 1)
+        self.resize(max(found, self.room), self.payload_words)
         cdef Py_ssize_t stride = self.stride
         for i in range(found):
             self.cells[i * stride + stride - 1] = 0 if weights is None else weights[chosen[i]]
@@ -316,7 +396,7 @@ cdef class SampleTable:
         cdef Keys given
         if self.holds_keys:
             given = Keys(<const char*>&keys[0, 0], keys.strides[0], keys.shape[1])
-            if keys.shape[0] != count or given.width >= self.stride:
+            if keys.shape[0] != count or given.width > self.payload_words or (self.shortens and given.width != 4):
                 raise ValueError("the keys do not fit the table")
             if given.width > 1 and keys.strides[1] != 8:
                 raise ValueError("the words of a key must be adjacent")
@@ -359,6 +439,9 @@ cdef class SampleTable:
         cdef Index index = self.index
         cdef Py_ssize_t done = 0, added = 0, room = self.room - self.size
         while done < count and added < room:
+            prefetch(keys.rows + chosen[done] * keys.stride)
+            prefetch(keys.rows + chosen[done] * keys.stride + 8 * keys.width - 1)
+            prefetch(index.tags + places[min(done + AHEAD, count - 1)].slot)
             new[added] = chosen[done]
             added += claim_tag(index, places[done])
             done += 1
@@ -370,14 +453,11 @@ cdef class SampleTable:
     cdef inline void append(self, const uint64_t* hashes, uint64_t mask, Keys keys, const uint32_t* new,
                             Py_ssize_t count) noexcept nogil:
         cdef Py_ssize_t j, word, short_size = self.short_size, stride = self.stride
-        cdef bint shortens = self.shortens and keys.width == 4
+        cdef bint shortens = self.shortens
         cdef uint64_t high = self.prefix[0], low = self.prefix[1]
         cdef uint64_t* short_rows = self.short_cells
         cdef uint64_t* row = self.cells + (self.size - short_size) * stride
         cdef const uint64_t* key
-        for j in range(count):
-            prefetch(keys.rows + new[j] * keys.stride)
-            prefetch(keys.rows + new[j] * keys.stride + 8 * keys.width - 1)
         for j in range(count):
             key = <const uint64_t*>(keys.rows + new[j] * keys.stride)
             if shortens and not (key[0] ^ high) | (key[2] ^ high) | ((key[1] ^ low) | (key[3] ^ low)) << 32:
@@ -386,6 +466,8 @@ cdef class SampleTable:
                 short_size += 1
             else:
                 row[0] = hashes[new[j]] & mask
+                if shortens:
+                    write_key(&self.packer, key)
                 for word in range(stride - 1):
                     row[1 + word] = key[word] if word < keys.width else 0
                 row += stride

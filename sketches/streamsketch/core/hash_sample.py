@@ -4,12 +4,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamsketch.core._hash_sample import SampleTable, all_differ
-from streamsketch.core._hashing import hash_words
 from streamsketch.core.codec import State, StateReader
 
 ALL_HASHES = 2**64 - 1
 MAX_SAMPLE_SIZE = 2**28
-_KEYS_AT_ONCE = 8192
 _FIRST_ROOM, _GROWTH = 256, 32  # so that a short stream does not pay for clearing the whole table
 _SURELY_OVER = 1.03  # times the capacity: so many hashes are expected under a limit that is tried first
 
@@ -33,7 +31,8 @@ class HashSample:
     ) -> None:
         """The factor is a numerator and a denominator. With each hash goes the sum of its weights, its key, or nothing.
 
-        Keys of four words take less room if both their halves start with the 12 bytes of `prefix`.
+        Keys of four words take less room if both their halves start with the 12 bytes of `prefix`. With a
+        prefix, the others too take less if they are like one another.
         """
         self._weighted, self._key_words = weighted, key_words
         self._capacity, self._shrink = capacity, shrink
@@ -72,15 +71,15 @@ class HashSample:
 
     def keys(self, places: NDArray[np.integer[Any]], words: slice = slice(None)) -> NDArray[np.uint64]:
         """Some adjacent words of the keys at some places of `hashes`."""
-        return self._table.keys(np.ascontiguousarray(places, np.intp), *words.indices(self._key_words)[:2])
+        order = places.argsort()
+        rising = self._table.keys(places.take(order).astype(np.intp), *words.indices(self._key_words)[:2])
+        keys = np.empty_like(rising)
+        keys[order] = rising
+        return keys
 
     def key_hashes(self, words: slice, seed: int) -> NDArray[np.uint64]:
         """The hashes of those words, for all places."""
-        hashes = np.empty(len(self), np.uint64)
-        for start in range(0, len(self), _KEYS_AT_ONCE):
-            end = min(start + _KEYS_AT_ONCE, len(self))
-            hash_words(self.keys(np.arange(start, end), words), seed, hashes[start:end])
-        return hashes
+        return self._table.key_hashes(*words.indices(self._key_words)[:2], seed)
 
     def candidates(self, hashes: NDArray[np.uint64]) -> NDArray[np.uint32]:
         """The places of the hashes that are within the limit, for a caller that has more to ask of each."""
