@@ -3,9 +3,10 @@
     make tools TOOLS="nfcapd sfcapd nfacctd" && sudo .venv/bin/python -m benchmarks.flow_exports [cpu] [memory] [rate]
 
 Everything runs in a network namespace that has only loopback. CPU time is that of each program's processes while the
-datagrams flow, after a warm-up. It covers exactly one window, and so one closing, one snapshot and a scrape. The
-windows are short to save time, which costs sketchmon more than its default would: see --window.
-Drops are the kernel's count for the namespace, and every program asks for the same receive buffer.
+datagrams flow, after a warm-up. Every program gets the same datagrams at the same rate for the same time. That is one
+of sketchmon's default windows, and so covers one closing, one snapshot and four scrapes. Memory is the peak over three
+shorter windows, after which it no longer grows. Drops are the kernel's count for the namespace, and every program has
+the same receive buffer.
 """
 
 import argparse
@@ -29,17 +30,17 @@ import numpy as np
 from benchmarks.live import cpu_seconds, family
 from tests import flow_exports as build
 from tests import tools
-from tests.daemon import daemon
+from tests.daemon import URL, daemon, fetch
 from tests.network import Host
 from tests.servers import wait_until
 
 ADDRESS, PORT = "127.0.0.1", 2055
-BUFFER_BYTES = 4 << 20  # the peers cannot go beyond net.core.rmem_max
+BUFFER_BYTES = min(4 << 20, int(Path("/proc/sys/net/core/rmem_max").read_text()))  # the peers cannot go beyond that
 DATAGRAMS, BURST = 8000, 20
 INTERFACES, SFLOW_RATE = 24, 1000
 IP_PKTINFO = 8
 SETTLE_S, WARM_UP_S, TRIAL_WINDOW_S = 1, 2, 3
-NFDUMP_S = 5  # its cost does not depend on a window
+MEMORY_WINDOW_S, MEMORY_WINDOWS = 15, 3
 MAX_STEADY_DATAGRAMS = 20_000  # a second, which keeps sFlow to what every program can take
 LAYOUT = build.Layout(
     *(256, build.SRC, build.DST, build.PACKETS, build.BYTES, build.INPUT, build.OUTPUT, build.FIRST, build.LAST),
@@ -165,7 +166,7 @@ def run_sketchmon(host, folder, protocol, window_s):
 
         def scrape():
             while not done.wait(15):
-                running.metric("sketchmon_packets_total")
+                fetch(f"{URL}/metrics")  # parsing it here would stall the sender, which would then send a burst
 
         scraping = host.start(scrape)
         yield [running.process.pid], lambda: running.metric("sketchmon_export_records_total")
@@ -265,7 +266,7 @@ def highest_rate(program, sender, arguments):
     return best or result, ""
 
 
-# What each part runs unless told otherwise, so that all take under five minutes. NetFlow 9 costs what IPFIX does.
+# What each part runs unless told otherwise, so that all take about ten minutes. NetFlow 9 costs what IPFIX does.
 USUAL_RUNS = {
     "cpu": {"v5": ["sketchmon", "nfdump"], "ipfix": list(PROGRAMS), "sflow": ["sketchmon", "nfdump"]},
     "memory": {"ipfix": ["sketchmon"]},
@@ -276,7 +277,7 @@ USUAL_RUNS = {
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="cpu|memory|rate", default=["cpu", "memory", "rate"])
-    parser.add_argument("--window", type=int, default=15, help="in seconds; a run lasts one for cpu, two for memory")
+    parser.add_argument("--window", type=int, default=60, help="in seconds; a run of cpu lasts one")
     parser.add_argument("--rate", type=float, default=500_000, help="records a second; `rate` begins at twice this")
     parser.add_argument("--protocols", nargs="+", choices=list(FORMATS), help="in place of each part's usual ones")
     parser.add_argument("--programs", nargs="+", choices=list(PROGRAMS), help="likewise")
@@ -302,8 +303,8 @@ def main():
                     result, note = highest_rate(program, sender, arguments)
                 else:
                     rate = min(arguments.rate, sender.format.records * MAX_STEADY_DATAGRAMS)
-                    seconds = NFDUMP_S if program == "nfdump" else arguments.window * (2 if part == "memory" else 1)
-                    run = rate, seconds, arguments.window, arguments.sending_core
+                    window_s, windows = (MEMORY_WINDOW_S, MEMORY_WINDOWS) if part == "memory" else (arguments.window, 1)
+                    run = rate, windows * window_s, window_s, arguments.sending_core
                     result, note = measure(program, sender, *run), ""
                 name = program if program != "nfdump" else "sfcapd" if protocol == "sflow" else "nfcapd"
                 print(
