@@ -20,12 +20,10 @@ def keep_freed_memory() -> None:
 def share_one_heap() -> None:
     """Makes all threads share one heap. Call it before any starts, in a process that only listens for flow exports.
 
-    Its batches are small. Otherwise each thread would keep what it has freed to itself, and the tables of closed
-    windows would leave holes in the heap.
+    Otherwise each thread would keep what it has freed to itself.
     """
     if mallopt := _function("mallopt"):
         mallopt(_ARENA_MAX, 1)
-        mallopt(_MMAP_THRESHOLD, 256 << 10)
 
 
 def release_freed_memory() -> None:
