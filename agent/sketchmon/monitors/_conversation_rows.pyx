@@ -288,22 +288,19 @@ cdef class Rows:
 
     def above(self, int amount, double limit):
         """Those whose Amount is more than the limit."""
-        cdef const double* amounts = self.amounts_of(amount)
-        cdef uint32_t* chosen = self.table.chosen
-        cdef Py_ssize_t i, count = 0
-        for i in range(self.count):
-            chosen[count] = self.rows[i]
-            count += amounts[i] > limit
-        return chosen_rows(self.table, count)
+        return self.beyond(amount, limit, 1)
 
     def below(self, int amount, double limit):
         """Those whose Amount is less than the limit."""
+        return self.beyond(amount, limit, -1)
+
+    cdef Rows beyond(self, int amount, double limit, double sign):
         cdef const double* amounts = self.amounts_of(amount)
         cdef uint32_t* chosen = self.table.chosen
         cdef Py_ssize_t i, count = 0
         for i in range(self.count):
             chosen[count] = self.rows[i]
-            count += amounts[i] < limit
+            count += sign * amounts[i] > sign * limit
         return chosen_rows(self.table, count)
 
     def total(self, int amount):
