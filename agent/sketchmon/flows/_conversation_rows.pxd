@@ -22,8 +22,7 @@ cdef struct Conversation:  # CONVERSATION in conversations.py
     float replies
     float reply_bytes
     uint16_t network
-    uint8_t prober
-    uint8_t side
+    uint16_t side
     uint8_t level
     uint8_t kind
     uint8_t state

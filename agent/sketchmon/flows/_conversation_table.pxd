@@ -68,9 +68,8 @@ cdef inline uint64_t sign_of(const Index* index, uint64_t key_hash) noexcept nog
     return (key_hash * index.secret) >> (index.shift - SIGN_BITS)
 
 
-cdef inline uint32_t* find(const Index* index, uint64_t key_hash) noexcept nogil:
-    """The slot of the conversation's latest row, or the empty one where it would go."""
-    cdef uint64_t slot = home_of(index, key_hash)
+cdef inline uint32_t* find(const Index* index, uint64_t key_hash, uint64_t slot) noexcept nogil:
+    """The slot of the conversation's latest row, or the empty one where it would go. `slot` is its `home_of`."""
     cdef uint32_t entry = index.slots[slot]
     while entry:
         if not (entry ^ <uint32_t>key_hash) & ~ROW_MASK and index.rows[(entry & ROW_MASK) - 1].hash == key_hash:

@@ -288,14 +288,15 @@ cdef void keep(Table* table, const uint32_t* numbers, Py_ssize_t count, const ui
         memset(table.signs, 0, 8 * ((index.last_slot + 1 << SIGN_BITS) // 64 + 1))
     for i in range(count):
         row = index.rows + numbers[min(i + AHEAD, count - 1)]
+        prefetch(row)
         prefetch(&row.key)
-        prefetch(index.slots + home_of(&index, row.hash))
+        prefetch(index.slots + home_of(&index, index.rows[numbers[min(i + AHEAD // 3, count - 1)]].hash))
         number, row = numbers[i], index.rows + i
         if number != i:
             row[0], table.seen[i] = index.rows[number], table.seen[number]
         if levels:  # a conversation that has been judged goes on only as one of those that are sampled from now on
             row.level = levels[row.kind] if number < table.judged else max(row.level, levels[row.kind])
-        find(&index, row.hash)[0] = <uint32_t>(row.hash & ~ROW_MASK | (i + 1))
+        find(&index, row.hash, home_of(&index, row.hash))[0] = <uint32_t>(row.hash & ~ROW_MASK | (i + 1))
         if table.is_sampling:
             set_bit(table.signs, sign_of(&index, row.hash))
         judged, reported = judged + (number < table.judged), reported + (number < table.reported)

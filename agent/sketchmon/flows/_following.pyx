@@ -11,31 +11,46 @@ from sketchmon.flows._conversation_keys cimport (
     ORPHAN, PACKET, REFUSED, REPLIED, ROW_MASK, SCTP, WENT_ON, WHOLE, is_icmp_error, kind_of
 )
 from sketchmon.flows._conversation_rows cimport SECOND_NS, Conversation, weight_of
-from sketchmon.flows._conversation_table cimport (
-    CELLS, CLUE_CELLS, KINDS, Index, Packets, Table, find, home_of, is_in_sample, sign_of
-)
-from sketchmon.flows._layout cimport FIN, ICMP, ICMPV6, PSH, TCP, UDP, FlowKey, endpoint_hash, is_ipv4
+from sketchmon.flows._conversation_table cimport CELLS, CLUE_CELLS, KINDS, SIGN_BITS, Index, Packets, Table, find
+from sketchmon.flows._layout cimport ACK, FIN, ICMP, ICMPV6, PSH, RST, SYN, TCP, UDP, FlowKey, endpoint_hash, is_ipv4
 from streamsketch.core._cache cimport has_bit, set_bit
-from streamsketch.core._hashing cimport prefetch
+from streamsketch.core._hashing cimport prefetch, trailing_zeros
+
+
+cdef extern from "sketchmon/flows/describing.h" nogil:
+    enum:
+        CHUNK "SM_CHUNK"
+        SLOTS_AHEAD "SM_SPARE"  # packets, by which a slot is fetched ahead
+        # The bits of a packet's traits.
+        KIND "SM_KIND"
+        SIDE "SM_SIDE"  # its source has the larger hash
+        MAY_BEGIN "SM_MAY_BEGIN"  # it is in the sample of its own kind
+        IGNORED "SM_IGNORED"
+
+    ctypedef struct Hashing "sm_hashing":
+        uint64_t salts[3]
+        uint64_t secret
+        uint64_t sign_shift
+        uint64_t limits[16]
+        uint64_t kinds[16]
+
+    ctypedef struct Described "sm_described":
+        uint64_t* hashes
+        uint32_t* signs
+        uint8_t* traits
+
+    size_t describe_usual "sm_describe_usual"(const FlowKey* keys, size_t count, const Hashing* hashing, Described* out,
+                                              uint32_t* others)
 
 cdef enum:
-    CHUNK = 1024
-    FLOWS_AHEAD = 32  # packets, by which each of these is fetched ahead
-    SLOTS_AHEAD = 24
     ROWS_AHEAD = 12
     SYN_PRESSURE = 5  # a SYN weighs more, since a flood of them has a lower threshold
+    UDP_PLACE = 8  # in KIND_BY_FLAGS
 
 
 ctypedef fused Variant:  # of a loop: uint8_t for a batch with fragments or records, and uint16_t for one without
     uint8_t
     uint16_t
-
-
-cdef struct Chosen:  # a packet that may belong to a conversation in the sample
-    uint64_t hash
-    uint16_t number  # within its chunk
-    uint8_t side  # whether its source has the larger hash
-    uint8_t kind
 
 
 cdef struct Moment:  # what is the same for all packets of a second
@@ -60,23 +75,24 @@ cdef uint8_t after_packet(uint8_t first, uint8_t kind, bint is_reply) noexcept:
 
 # Looking these up spares branches, which a mix of traffic would often mispredict.
 cdef uint8_t AFTER_PACKET[KINDS][16][2]
-cdef uint8_t KIND_BY_FLAGS[3 * 32]  # the lowest five flags, of another protocol, of TCP, and of UDP
-cdef uint8_t FLAGS_AT[256]  # where each protocol begins there
+cdef uint64_t KIND_BY_FLAGS[16]  # as `kinds` in describing.h
+cdef uint32_t EVERY_PACKET[CHUNK]
 
 
 cdef void fill_tables() noexcept:
     cdef FlowKey flow
-    cdef int first, kind, protocol, flags
+    cdef int first, kind, i
     for first in range(KINDS):
         for kind in range(KINDS):
             AFTER_PACKET[first][kind][0] = after_packet(first, kind, False)
             AFTER_PACKET[first][kind][1] = after_packet(first, kind, True)
     memset(&flow, 0, sizeof(FlowKey))
-    FLAGS_AT[TCP], FLAGS_AT[UDP] = 32, 64
-    for protocol in (0, TCP, UDP):
-        for flags in range(32):
-            flow.has_ports, flow.protocol, flow.tcp_flags = True, protocol, flags
-            KIND_BY_FLAGS[FLAGS_AT[protocol] + flags] = kind_of(&flow, WHOLE)
+    for i in range(16):
+        flow.has_ports, flow.protocol = True, TCP if i < UDP_PLACE else UDP
+        flow.tcp_flags = SYN * (i & 1) | RST * (i >> 1 & 1) | ACK * (i >> 2 & 1)
+        KIND_BY_FLAGS[i] = kind_of(&flow, WHOLE)
+    for i in range(CHUNK):
+        EVERY_PACKET[i] = i
 
 
 fill_tables()
@@ -85,22 +101,26 @@ fill_tables()
 cdef Py_ssize_t follow_packets(Table* table, const Packets* batch, Py_ssize_t start, Py_ssize_t end,
                                int64_t last_ns) noexcept nogil:
     """Takes in some rows, as none later than `last_ns`. Returns `end`, or else the row that found the table full."""
-    cdef Chosen chosen[CHUNK + SLOTS_AHEAD]
-    cdef Py_ssize_t count, found, taken
+    cdef Described described
+    cdef uint32_t scratch[CHUNK]
+    cdef const uint32_t* numbers = &scratch[0] if table.is_sampling else &EVERY_PACKET[0]
+    cdef Py_ssize_t count, taken
+    cdef Hashing hashing
     cdef Moment moment
     cdef Packets chunk
-    describe_moment(table, last_ns, &moment)
+    prepare_hashing(table, &hashing)
+    prepare_moment(table, last_ns, &moment)
     while start < end:
-        chunk = from_row(batch, start)
-        count = min(<Py_ssize_t>CHUNK, end - start)
+        chunk, count = from_row(batch, start), min(<Py_ssize_t>CHUNK, end - start)
+        describe_all(&chunk, count, &hashing, &described, scratch)
+        if table.is_sampling:
+            count = keep_sampled(table.signs, count, &described, scratch)
         if chunk.fragments or chunk.records:
-            found = choose(table, &chunk, count, chosen, <uint8_t>0)
-            taken = take_all(table, &chunk, chosen, found, &moment, <uint8_t>0)
+            taken = take_all(table, &chunk, &described, numbers, count, &moment, <uint8_t>0)
         else:
-            found = choose(table, &chunk, count, chosen, <uint16_t>0)
-            taken = take_all(table, &chunk, chosen, found, &moment, <uint16_t>0)
-        if taken < found:
-            return start + chosen[taken].number
+            taken = take_all(table, &chunk, &described, numbers, count, &moment, <uint16_t>0)
+        if taken < count:
+            return start + numbers[taken]
         start += CHUNK
     return end
 
@@ -116,7 +136,16 @@ cdef inline Packets from_row(const Packets* batch, Py_ssize_t start) noexcept no
     return rest
 
 
-cdef inline void describe_moment(Table* table, int64_t last_ns, Moment* moment) noexcept nogil:
+cdef inline void prepare_hashing(const Table* table, Hashing* hashing) noexcept nogil:
+    cdef int kind
+    memcpy(hashing.salts, table.salts, sizeof(table.salts))
+    memcpy(hashing.kinds, KIND_BY_FLAGS, sizeof(KIND_BY_FLAGS))
+    hashing.secret, hashing.sign_shift = table.index.secret, table.index.shift - SIGN_BITS
+    for kind in range(16):
+        hashing.limits[kind] = 0xFFFFFFFFFFFFFFFFULL >> table.levels[kind] if kind < KINDS else 0
+
+
+cdef inline void prepare_moment(Table* table, int64_t last_ns, Moment* moment) noexcept nogil:
     cdef uint32_t masks[4]
     cdef int silence
     moment.last_ns, moment.clock_second = last_ns, table.clock_ns // SECOND_NS
@@ -128,71 +157,68 @@ cdef inline void describe_moment(Table* table, int64_t last_ns, Moment* moment) 
         masks[(moment.clock_second - silence) & 3] = 0
 
 
-cdef Py_ssize_t choose(Table* table, const Packets* chunk, Py_ssize_t count, Chosen* chosen,
-                       Variant variant) noexcept nogil:
-    """Lists the packets that may begin a conversation in the sample, or belong to one. Returns how many."""
-    cdef uint64_t salts[3]
-    cdef uint64_t limits[KINDS]
-    cdef uint64_t key_hash, sign, piece = 0
-    cdef uint64_t* signs = table.signs if table.is_sampling else NULL
-    cdef Index index = table.index
-    cdef const FlowKey* flows = chunk.flows
-    cdef const FlowKey* flow
-    cdef Chosen* last = chosen
+cdef void describe_all(const Packets* chunk, Py_ssize_t count, const Hashing* hashing, Described* out,
+                       uint32_t* scratch) noexcept nogil:
     cdef Py_ssize_t i
-    cdef uint8_t kind
-    salts[0], salts[1], salts[2] = table.salts[0], table.salts[1], table.salts[2]
-    for i in range(KINDS):
-        limits[i] = 0xFFFFFFFFFFFFFFFFULL >> table.levels[i]
-    for i in range(count):
-        flow, last.number = flows + i, <uint16_t>i
-        prefetch(flow + FLOWS_AHEAD)
-        if Variant is uint8_t:
-            piece = chunk.fragments[i] if chunk.fragments else 0
-        kind = KIND_BY_FLAGS[FLAGS_AT[flow.protocol] + flow.tcp_flags % 32]
-        if piece or not flow.has_ports or kind == KIND_OTHER:
-            key_hash = describe_unusual(flow, piece, table.salts, last)
-            kind = last.kind
-        else:
-            key_hash = hash_with_side(flow, salts, last)
-            last.kind = kind
-        if signs:
-            sign = sign_of(&index, key_hash)
-            if key_hash <= limits[kind]:  # the sign is set at once, for the conversation's next packets in this chunk
-                set_bit(signs, sign)
-            last += has_bit(signs, sign)
-        else:
-            last += 1
-    return last - chosen
+    for i in range(<Py_ssize_t>describe_usual(chunk.flows, count, hashing, out, scratch)):
+        prefetch(chunk.flows + scratch[i] + 2 * ROWS_AHEAD)
+        describe(chunk.flows + scratch[i], 0, hashing, out, scratch[i])
+    for i in range(count if chunk.fragments else 0):
+        if chunk.fragments[i]:
+            describe(chunk.flows + i, chunk.fragments[i], hashing, out, i)
 
 
-cdef inline uint64_t hash_with_side(const FlowKey* flow, const uint64_t* salts, Chosen* out) noexcept nogil:
-    """The hash is that of `hash_of`."""
-    cdef uint64_t source = endpoint_hash(flow.src_ip, flow.src_port, salts)
-    cdef uint64_t destination = endpoint_hash(flow.dst_ip, flow.dst_port, salts)
-    cdef uint64_t key_hash = source + destination + flow.protocol * salts[2]
-    out.hash, out.side = key_hash, source > destination
-    return key_hash
-
-
-cdef uint64_t describe_unusual(const FlowKey* flow, uint64_t piece, const uint64_t* salts, Chosen* out) noexcept nogil:
-    """Fills in a fragment, or a packet that is not TCP or UDP. Returns its hash."""
+cdef inline void describe(const FlowKey* flow, uint64_t piece, const Hashing* hashing, Described* out,
+                          Py_ssize_t place) noexcept nogil:
+    """Works out a packet's hash as `hash_of` does, the sign that it leads to, and its traits."""
     cdef FlowKey tied
     cdef bint has_ports = flow.has_ports
     flow = with_ports(flow, piece, &tied)
-    hash_with_side(flow, salts, out)
-    out.kind = kind_of(flow, fragment_of(piece))
-    # An error is no answer to a ping, and a stray fragment none to anything.
-    if not has_ports and fragment_of(piece) == ORPHAN:
-        out.hash += salts[0]
-    elif not has_ports and (flow.protocol == ICMP or flow.protocol == ICMPV6) and is_icmp_error(flow):
-        out.hash += salts[1]
-    return out.hash
+    cdef uint64_t source = endpoint_hash(flow.src_ip, flow.src_port, hashing.salts)
+    cdef uint64_t destination = endpoint_hash(flow.dst_ip, flow.dst_port, hashing.salts)
+    cdef uint64_t key_hash = source + destination + flow.protocol * hashing.salts[2]
+    cdef uint8_t kind, flags = flow.tcp_flags
+    if has_ports and not piece and ((flow.protocol == TCP) | (flow.protocol == UDP)):
+        kind = hashing.kinds[flags >> 1 & 3 | flags >> 2 & 4 | UDP_PLACE * (flow.protocol == UDP)]
+    else:
+        kind = kind_of(flow, fragment_of(piece))
+        # An error is no answer to a ping, and a stray fragment none to anything.
+        if not has_ports and fragment_of(piece) == ORPHAN:
+            key_hash += hashing.salts[0]
+        elif not has_ports and (flow.protocol == ICMP or flow.protocol == ICMPV6) and is_icmp_error(flow):
+            key_hash += hashing.salts[1]
+    out.hashes[place], out.signs[place] = key_hash, key_hash * hashing.secret >> hashing.sign_shift
+    out.traits[place] = (
+        kind | SIDE * (source > destination) | MAY_BEGIN * (key_hash <= hashing.limits[kind])
+        | IGNORED * (flow.ip_version == 0)
+    )
 
 
-cdef Py_ssize_t take_all(Table* table, const Packets* chunk, Chosen* chosen, Py_ssize_t count, const Moment* moment,
-                         Variant variant) noexcept nogil:
-    """Counts the chosen packets in their conversations. Returns how many it took before the table was full."""
+cdef Py_ssize_t keep_sampled(uint64_t* signs, Py_ssize_t count, Described* described, uint32_t* numbers) noexcept nogil:
+    """Keeps the packets that may begin a conversation in the sample, or belong to one, and lists their numbers."""
+    cdef Py_ssize_t i, place, found = 0
+    cdef uint64_t eight
+    # The signs of new conversations are set first, for their further packets in this chunk.
+    memset(described.traits + count, 0, -count & 7)
+    for i in range(0, count, 8):
+        memcpy(&eight, described.traits + i, 8)
+        eight &= MAY_BEGIN * 0x0101010101010101ULL
+        while eight:
+            set_bit(signs, described.signs[i + trailing_zeros(eight) // 8])
+            eight &= eight - 1
+    for i in range(count):
+        numbers[found] = <uint32_t>i
+        found += has_bit(signs, described.signs[i])
+    for i in range(found):
+        place = numbers[i]
+        described.hashes[i], described.signs[i] = described.hashes[place], described.signs[place]
+        described.traits[i] = described.traits[place]
+    return found
+
+
+cdef Py_ssize_t take_all(Table* table, const Packets* chunk, Described* described, const uint32_t* numbers,
+                         Py_ssize_t count, const Moment* moment, Variant variant) noexcept nogil:
+    """Counts packets in their conversations. Returns how many it took before the table was full."""
     cdef Index index = table.index
     cdef Packets batch = chunk[0]
     cdef Py_ssize_t i, j
@@ -202,17 +228,21 @@ cdef Py_ssize_t take_all(Table* table, const Packets* chunk, Chosen* chosen, Py_
     cdef uint32_t number
     cdef FlowKey tied
     cdef Conversation* row
-    cdef uint8_t kind, fragmented = 0
-    memset(chosen + count, 0, SLOTS_AHEAD * sizeof(Chosen))
+    cdef uint8_t traits, fragmented = 0
+    memset(described.hashes + count, 0, SLOTS_AHEAD * sizeof(uint64_t))
+    memset(described.signs + count, 0, SLOTS_AHEAD * sizeof(uint32_t))
     for j in range(SLOTS_AHEAD):
-        prefetch(index.slots + home_of(&index, chosen[j].hash))
+        prefetch(index.slots + (described.signs[j] >> SIGN_BITS))
+    for j in range(count if table.is_sampling else 0):
+        prefetch(batch.times_ns + numbers[j])
+        prefetch(batch.octets + numbers[j])
     for j in range(ROWS_AHEAD):
-        prefetch_row(&index, chosen[j].hash)
+        prefetch_row(&index, described, j)
     for j in range(count):
-        prefetch(index.slots + home_of(&index, chosen[j + SLOTS_AHEAD].hash))
-        prefetch_row(&index, chosen[j + ROWS_AHEAD].hash)
-        i, key_hash, kind = chosen[j].number, chosen[j].hash, chosen[j].kind
-        if batch.packets[i] <= 0 or not batch.flows[i].ip_version:
+        prefetch(index.slots + (described.signs[j + SLOTS_AHEAD] >> SIGN_BITS))
+        prefetch_row(&index, described, j + ROWS_AHEAD)
+        i, key_hash, traits = numbers[j], described.hashes[j], described.traits[j]
+        if batch.packets[i] <= 0 or traits & IGNORED:
             continue
         if Variant is uint8_t:
             if batch.records:
@@ -221,13 +251,13 @@ cdef Py_ssize_t take_all(Table* table, const Packets* chunk, Chosen* chosen, Py_
                 batch.sampling_rate = batch.records[i].sampling_rate
             piece = batch.fragments[i] if batch.fragments else 0
             fragmented = FRAGMENTED * (fragment_of(piece) != WHOLE)
-        slot = find(&index, key_hash)
+        slot = find(&index, key_hash, described.signs[j] >> SIGN_BITS)
         number = (slot[0] & ROW_MASK) - 1
-        if slot[0] and not begins_again(index.rows + number, kind):
+        if slot[0] and not begins_again(index.rows + number, traits & KIND):
             row, clock_ns = index.rows + number, max(clock_ns, min(batch.times_ns[i], last_ns))
             expire_seconds(row, moment)
-            go_on(table, row, &chosen[j], fragmented, batch.packets[i], batch.octets[i], moment)
-        elif is_in_sample(key_hash, table.levels[kind]):
+            go_on(table, row, traits, fragmented, batch.packets[i], batch.octets[i], moment)
+        elif traits & MAY_BEGIN:
             clock_ns = max(clock_ns, min(batch.times_ns[i], last_ns))
             if table.size == table.capacity:
                 table.clock_ns = clock_ns
@@ -237,9 +267,9 @@ cdef Py_ssize_t take_all(Table* table, const Packets* chunk, Chosen* chosen, Py_
             prefetch(&row[ROWS_AHEAD].key)
             table.size += 1
             slot[0] = <uint32_t>(key_hash & ~ROW_MASK | (number + 1))
-            row.opened_ns, row.sampling_rate = clock_ns, batch.sampling_rate
+            row.hash, row.opened_ns, row.sampling_rate = key_hash, clock_ns, batch.sampling_rate
             begin(
-                table, row, &chosen[j], with_ports(batch.flows + i, piece, &tied), fragmented, batch.packets[i],
+                table, row, with_ports(batch.flows + i, piece, &tied), traits, fragmented, batch.packets[i],
                 batch.octets[i], moment
             )
         else:
@@ -249,10 +279,10 @@ cdef Py_ssize_t take_all(Table* table, const Packets* chunk, Chosen* chosen, Py_
     return count
 
 
-cdef inline void prefetch_row(const Index* index, uint64_t key_hash) noexcept nogil:
-    """The row that the hash's first slot leads to, unless the slot shows that it is another's."""
-    cdef uint32_t entry = index.slots[home_of(index, key_hash)] ^ (<uint32_t>key_hash & ~ROW_MASK)
-    prefetch(<const char*>index.rows + (<Py_ssize_t>(entry * (entry <= ROW_MASK)) - 1) * sizeof(Conversation))
+cdef inline void prefetch_row(const Index* index, const Described* described, Py_ssize_t place) noexcept nogil:
+    """The row that a packet's first slot leads to, unless the slot shows that it is another's."""
+    cdef uint32_t entry = index.slots[described.signs[place] >> SIGN_BITS] ^ described.hashes[place] & ~ROW_MASK
+    prefetch(index.rows + entry * (entry <= ROW_MASK) - 1)
 
 
 cdef inline bint begins_again(const Conversation* row, uint8_t kind) noexcept nogil:
@@ -260,16 +290,13 @@ cdef inline bint begins_again(const Conversation* row, uint8_t kind) noexcept no
     return (kind == KIND_SYN and row.state & ANSWERED) or (kind == KIND_PING and row.kind == KIND_ICMP)
 
 
-cdef inline void begin(Table* table, Conversation* row, const Chosen* packet, const FlowKey* flow, uint8_t fragmented,
+cdef inline void begin(Table* table, Conversation* row, const FlowKey* flow, uint8_t traits, uint8_t fragmented,
                        float packets, float octets, const Moment* moment) noexcept nogil:
     """Fills in a new row from its first packet."""
-    cdef uint8_t kind = packet.kind, level = table.levels[kind]
+    cdef uint8_t kind = traits & KIND
     cdef uint64_t network = either(is_ipv4(flow.dst_ip), flow.dst_ip[1] >> 32 & 0xFFFF, flow.dst_ip[0] << 32)
-    cdef uint64_t source = either(is_ipv4(flow.src_ip), flow.src_ip[1] >> 32, flow.src_ip[0] ^ flow.src_ip[0] >> 32)
-    row.key, row.hash, row.side = flow[0], packet.hash, packet.side
-    row.kind, row.level, row.counted = kind, level, False
+    row.key, row.side, row.kind, row.level, row.counted = flow[0], traits & SIDE, kind, table.levels[kind], False
     row.network = network * 0x9E3779B97F4A7C15ULL >> 53  # by the destination's /16, or its IPv6 /32
-    row.prober = source * 0x9E3779B97F4A7C15ULL >> 56  # by the source, or its IPv6 /64
     memset(row.by_second, 0, sizeof(row.by_second))
     row.by_second[moment.clock_second & 3] = row.packets = packets
     row.bytes, row.first_bytes, row.replies, row.reply_bytes = octets, octets / packets, 0, 0
@@ -292,19 +319,19 @@ cdef inline void expire_seconds(Conversation* row, const Moment* moment) noexcep
     memcpy(row.by_second, counts, sizeof(counts))
 
 
-cdef inline void go_on(Table* table, Conversation* row, const Chosen* packet, uint8_t fragmented, float packets,
+cdef inline void go_on(Table* table, Conversation* row, uint8_t traits, uint8_t fragmented, float packets,
                        float octets, const Moment* moment) noexcept nogil:
     """Counts a further packet, from either end."""
     cdef uint8_t before = row.state, first = row.kind, state
-    if packet.side == row.side:
-        state = before | AFTER_PACKET[first][packet.kind][False] | fragmented
+    if traits & SIDE == row.side:
+        state = before | AFTER_PACKET[first][traits & KIND][False] | fragmented
         if (first == KIND_PING) | ((state & ANSWERED == 0) & ((first != KIND_ACK) | (state & REFUSED != 0))):
             count_pressure(table, row, packets, (first != KIND_UDP) & (first != KIND_OTHER), moment)
         row.by_second[moment.clock_second & 3] += packets
         row.packets += packets
         row.bytes += octets
     else:
-        state = before | AFTER_PACKET[first][packet.kind][True]
+        state = before | AFTER_PACKET[first][traits & KIND][True]
         row.replies += packets
         row.reply_bytes += octets
     row.state = state
@@ -323,7 +350,12 @@ cdef inline void count_pressure(Table* table, const Conversation* row, float pac
 
 
 cdef inline void count_probe(Table* table, const Conversation* row, int64_t sign) noexcept nogil:
-    table.probers[row.prober] += sign * weight_of(row) * (table.probe_kinds >> row.kind & 1)
+    """By the source, or its IPv6 /64."""
+    cdef const uint64_t* address = &row.key.src_ip[0]
+    cdef uint64_t source
+    if table.probe_kinds >> row.kind & 1:
+        source = either(is_ipv4(address), address[1] >> 32, address[0] ^ address[0] >> 32)
+        table.probers[source * 0x9E3779B97F4A7C15ULL >> 56] += sign * weight_of(row)
 
 
 cdef inline uint64_t either(uint64_t is_first, uint64_t first, uint64_t second) noexcept nogil:

@@ -15,12 +15,12 @@ from sketchmon.flows._conversations import ConversationTable, PacketRows
 from sketchmon.flows.conversations import CONVERSATION, RECENT_SECONDS, Conversations, CountChanges, Kind
 from sketchmon.flows.sample_levels import levels_that_fit, slots_for
 from sketchmon.flows.updates import FlowUpdates
+from streamsketch.core import memory
 
 PATIENCE_NS = 3 * SECOND_NS // 2  # a conversation is given this long to be answered before it is counted
 MEMORY_NS = 60 * SECOND_NS  # how long a silent conversation is remembered
 CROWDED_MEMORY_NS = 5 * SECOND_NS  # the same, once the table is full
 MAX_RECENT_UNANSWERED, MAX_RECENT_ANSWERED = 4096, 1024
-_CACHE_LINE = 64
 _MOST_CHANGES = 8192  # that are copied at once, so that they stay in the cache
 # Kinds that are sampled at one rate. So a flood of one kind, or a busy link, does not thin out the scans of another.
 _CLASSES = (
@@ -42,9 +42,7 @@ class ConversationTracker:
 
     def __init__(self, capacity: int, seed: int) -> None:
         self.capacity = capacity
-        memory = np.empty(capacity * CONVERSATION.itemsize + _CACHE_LINE, np.uint8)
-        start = -memory.__array_interface__["data"][0] % _CACHE_LINE
-        self.rows = memory[start : start - _CACHE_LINE].view(CONVERSATION)
+        self.rows = memory.table((capacity,), CONVERSATION, dense=True)
         self.table = ConversationTable(self.rows.view(np.uint8), slots_for(capacity), seed)
         self.sweep_ns = MEMORY_NS  # from when `sweep` is due
         self._levels = np.zeros(len(_CLASSES), np.uint8)

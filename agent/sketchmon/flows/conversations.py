@@ -29,8 +29,7 @@ CONVERSATION = np.dtype(
         ("replies", "f4"),  # packets from the other end
         ("reply_bytes", "f4"),
         ("network", "u2"),  # where the table counts the pressure on its destination
-        ("prober", "u1"),  # and the probing by its source
-        ("side", "u1"),  # whether the end that began has the larger hash
+        ("side", "u2"),  # zero unless the end that began has the larger hash
         ("level", "u1"),  # it stands for 2^level conversations
         ("kind", "u1"),
         ("state", "u1"),

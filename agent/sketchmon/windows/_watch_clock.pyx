@@ -6,6 +6,7 @@ flood. "Probing" is one source beginning several conversations that go unanswere
 """
 
 cimport cython
+from libc.math cimport fabsf
 from libc.stdint cimport int64_t
 from libc.string cimport memset
 
@@ -256,14 +257,16 @@ cdef class WatchClock:
         cdef const float* middle = self.table.clues_of(second - 1)
         cdef const float* last = self.table.clues_of(second)
         cdef float* usual = self.usual_clues
-        cdef float growth = GROWTH, least = LEAST_CLUES, seconds = RECENT_SECONDS, smoothing = 3, none = 0
+        cdef float growth = GROWTH, least = LEAST_CLUES, seconds = RECENT_SECONDS, smoothing = 3, half = 0.5
+        cdef float gained
         cdef int i, risen = 0
         if second != self.looked + 1:
             memset(usual, 0, sizeof(self.usual_clues))
             self.searched = -1
         for i in range(CLUE_CELLS):
             risen += first[i] + middle[i] + last[i] >= growth * usual[i] + least
-            usual[i] += (seconds * max(first[i], none) - usual[i]) / smoothing
+            gained = half * (first[i] + fabsf(first[i]))  # at least zero, in a form that the compiler vectorises
+            usual[i] += (seconds * gained - usual[i]) / smoothing
         if risen:
             self.search_until = second + RECENT_SECONDS - 1
         self.looked = second
