@@ -11,6 +11,7 @@ from sketchmon.flows._conversation_keys cimport (
 )
 from sketchmon.flows._layout cimport ACK, FIN, ICMP, ICMPV6, PSH, RST, SYN, TCP, FlowKey, flow_keys
 from sketchmon.flows._ports cimport looks_like_an_answer
+from streamsketch.core._cache cimport has_bit, set_bit
 from streamsketch.core._hashing cimport leading_zeros, rehash
 
 import os
@@ -19,6 +20,9 @@ cdef enum:
     BARE_BYTES = 128  # a TCP packet that is larger has data
     MOST_RESETS = 3  # a record with more packets, and with ACK among its flags, is a connection that was cut off
     SKEWS = 64
+    CHUNK = 512
+    SIGN_BITS = 17
+    SIGN_WORDS = 1 << SIGN_BITS - 6
 
 cdef enum:  # RecordGroup in record_tracker.py
     PROBES, OTHER_TCP, DATAGRAMS, OTHERS, GROUPS
@@ -123,6 +127,8 @@ cdef class PairTable:
     cdef uint64_t secret  # so that nobody can pick conversations that share a slot
     cdef int shift
     cdef double[::1] skews
+    # By hash, whether there may be a row of TCP that is only in the sample of probes. It spares most visits to slots.
+    cdef uint64_t probe_signs[SIGN_WORDS]
 
     def __cinit__(self, unsigned char[::1] memory, uint32_t[::1] slots, double[::1] skews, uint64_t seed):
         """`skews` gets a count, for each number of seconds, of the pairs whose records arrived that far apart.
@@ -159,16 +165,22 @@ cdef class PairTable:
         cdef uint64_t key_hash
         with nogil:
             memset(&self.slots[0], 0, 4 * self.slots.shape[0])
+            memset(self.probe_signs, 0, sizeof(self.probe_signs))
             for i in range(self.size):
                 if kept[i]:
                     self.rows[size] = self.rows[i]
                     key_hash = self.rows[size].hash
                     size += 1
                     self.slots[self.find(key_hash)] = <uint32_t>(key_hash & ~ROW_MASK | size)
+                    if self.rows[size - 1].key.protocol == TCP and key_hash > self.limit_of(OTHER_TCP):
+                        set_bit(self.probe_signs, self.sign_of(key_hash))
         self.size = size
 
     def set_levels(self, const uint8_t[::1] levels):
-        """From now on a conversation is followed if its hash has as many leading zeros as its group's level."""
+        """From now on a conversation is followed if its hash has as many leading zeros as its group's level.
+
+        `keep` must follow.
+        """
         if levels.shape[0] != GROUPS or max(levels) > 62:
             raise ValueError("there must be a level below 63 for each group")
         for i in range(GROUPS):
@@ -188,43 +200,70 @@ cdef class PairTable:
         if start == end or not 0 <= second < 9223372036:
             return end
         cdef const Record* facts = <const Record*>&records[0]
-        cdef const FlowKey* flow
-        cdef Pair new
-        cdef uint64_t key_hash
-        # A reset may belong to a probe's row, and probes are never sampled more thinly than other TCP.
-        cdef uint64_t tcp_limit = 0xFFFFFFFFFFFFFFFFULL >> min(self.levels[PROBES], self.levels[OTHER_TCP])
-        cdef uint64_t other_tcp_limit = 0xFFFFFFFFFFFFFFFFULL >> self.levels[OTHER_TCP]
-        cdef uint64_t udp_limit = 0xFFFFFFFFFFFFFFFFULL >> self.levels[DATAGRAMS]
+        cdef uint32_t chosen[CHUNK]
+        cdef Py_ssize_t j
         self.clock_ns = max(self.clock_ns, second * SECOND_NS)
         with nogil:
-            for i in range(start, end):
-                flow = flows + i
-                if facts[i].kind == PACKET or packets[i] <= 0 or not flow.ip_version:
-                    continue
-                key_hash = hash_of(flow, self.salts)
-                if flow.has_ports and (flow.src_port or flow.dst_port):
-                    if key_hash > (tcp_limit if flow.protocol == TCP else udp_limit):
+            while start < end:
+                for j in range(self.choose(flows + start, min(<Py_ssize_t>CHUNK, end - start), chosen)):
+                    i = start + chosen[j]
+                    if facts[i].kind == PACKET or packets[i] <= 0 or not flows[i].ip_version:
                         continue
-                    # With ACK it is no probe. So, outside the sample, it matters only to a row that is there already.
-                    if key_hash > other_tcp_limit and flow.protocol == TCP and flow.tcp_flags & ACK:
-                        if not self.slots[self.find(key_hash)]:
-                            continue
-                elif (flow.protocol == ICMP or flow.protocol == ICMPV6) and is_icmp_error(flow):
-                    key_hash += self.salts[1]  # an error is no answer to a ping
-                memset(&new, 0, sizeof(Pair))
-                new.key, new.hash, new.arrived_ns = flow[0], key_hash, self.clock_ns
-                new.end_ns = times_ns[i] - min(max(facts[i].age_ns, 0), LONGEST_NS)
-                new.opened_ns = new.start_ns = new.end_ns - min(max(facts[i].duration_ns, 0), LONGEST_NS)
-                new.packets, new.bytes, new.sampling_rate = packets[i], octets[i], max(facts[i].sampling_rate, 1U)
-                if facts[i].kind == FLOW_WITHOUT_FLAGS:
-                    new.key.tcp_flags = 0
-                stretch(&new)
-                classify(&new)
-                new.level = self.levels[new.group]
-                if not self.take(&new):
-                    with gil:
-                        return i
+                    if not self.take_record(flows + i, facts + i, packets[i], octets[i], times_ns[i]):
+                        with gil:
+                            return i
+                start += CHUNK
         return end
+
+    cdef inline Py_ssize_t choose(self, const FlowKey* flows, Py_ssize_t count, uint32_t* chosen) noexcept nogil:
+        """Lists the records that may be in the sample, or belong to a row that is. Returns how many."""
+        cdef uint64_t salts[3]
+        cdef uint64_t limits[3]  # without TCP, for TCP without ACK, and with it, which is no probe
+        cdef uint64_t key_hash, sign, is_tcp, passes
+        cdef const FlowKey* flow
+        cdef Py_ssize_t i, found = 0
+        salts[0], salts[1], salts[2] = self.salts[0], self.salts[1], self.salts[2]
+        limits[0], limits[2] = self.limit_of(DATAGRAMS), self.limit_of(OTHER_TCP)
+        limits[1] = max(self.limit_of(PROBES), limits[2])
+        for i in range(count):
+            flow, chosen[found] = flows + i, <uint32_t>i
+            if not flow.has_ports or not (flow.src_port | flow.dst_port):
+                found += 1
+                continue
+            key_hash, is_tcp = hash_of(flow, salts), flow.protocol == TCP
+            passes, sign = key_hash <= limits[is_tcp << (flow.tcp_flags & ACK != 0)], self.sign_of(key_hash)
+            if passes & is_tcp & (key_hash > limits[2]):
+                set_bit(self.probe_signs, sign)
+            found += passes | (is_tcp & (key_hash <= limits[1]) & has_bit(self.probe_signs, sign))
+        return found
+
+    cdef inline uint64_t limit_of(self, int group) noexcept nogil:
+        return 0xFFFFFFFFFFFFFFFFULL >> self.levels[group]
+
+    cdef inline uint64_t sign_of(self, uint64_t key_hash) noexcept nogil:
+        return (key_hash * self.secret) >> (64 - SIGN_BITS)
+
+    cdef inline bint take_record(self, const FlowKey* flow, const Record* facts, int64_t packets, int64_t octets,
+                                 int64_t time_ns) noexcept nogil:
+        cdef Pair new
+        memset(&new, 0, sizeof(Pair))
+        new.key, new.hash, new.arrived_ns = flow[0], hash_of(flow, self.salts), self.clock_ns
+        if flow.has_ports and (flow.src_port or flow.dst_port):
+            # With ACK it is no probe. So, outside the sample, it matters only to a row that is there already.
+            if flow.protocol == TCP and flow.tcp_flags & ACK and new.hash > self.limit_of(OTHER_TCP):
+                if not self.slots[self.find(new.hash)]:
+                    return True
+        elif (flow.protocol == ICMP or flow.protocol == ICMPV6) and is_icmp_error(flow):
+            new.hash += self.salts[1]  # an error is no answer to a ping
+        new.end_ns = time_ns - min(max(facts.age_ns, 0), LONGEST_NS)
+        new.opened_ns = new.start_ns = new.end_ns - min(max(facts.duration_ns, 0), LONGEST_NS)
+        new.packets, new.bytes, new.sampling_rate = packets, octets, max(facts.sampling_rate, 1U)
+        if facts.kind == FLOW_WITHOUT_FLAGS:
+            new.key.tcp_flags = 0
+        stretch(&new)
+        classify(&new)
+        new.level = self.levels[new.group]
+        return self.take(&new)
 
     cdef inline bint take(self, Pair* new) noexcept nogil:
         """False, with the table unchanged, if the record needs a new row and there is no room."""
