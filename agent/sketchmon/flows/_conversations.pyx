@@ -4,7 +4,7 @@ cimport cython
 from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
 from libc.string cimport memcpy, memset
 
-from sketchmon.flows._conversation_keys cimport ANSWERED, KIND_PING, ROW_MASK, Record
+from sketchmon.flows._conversation_keys cimport ANSWERED, KIND_PING, PACKET, ROW_MASK, Record
 from sketchmon.flows._conversation_rows cimport LAST_SECOND, SECOND_NS, Conversation, count_rows, weight_of
 from sketchmon.flows._conversation_table cimport (
     CELLS, CLUE_CELLS, KINDS, PROBES, SIGN_BITS, Index, Table, find, home_of, is_in_sample, sign_of
@@ -47,6 +47,20 @@ cdef class PacketRows:
         self.columns.packets, self.columns.octets, self.columns.times_ns = &packets[0], &octets[0], &times_ns[0]
         self.columns.fragments = &fragments[0] if fragments is not None else NULL
         self.columns.records = <const Record*>&records[0] if records is not None else NULL
+
+    def survey(self, Py_ssize_t start, Py_ssize_t end):
+        """Whether any of some rows is a flow record, and the lowest sampling rate of the packets, or 0 without any."""
+        if not 0 <= start < end <= self.count:
+            raise ValueError("there are no such rows")
+        cdef const Record* records = self.columns.records
+        cdef Py_ssize_t i, packets = 0
+        cdef uint32_t lowest = 0xFFFFFFFFU
+        if records == NULL:
+            return False, self.columns.sampling_rate
+        for i in range(start, end):
+            if records[i].kind == PACKET:
+                packets, lowest = packets + 1, min(lowest, records[i].sampling_rate)
+        return packets < end - start, max(lowest, 1U) if packets else 0
 
 
 @cython.final

@@ -7,11 +7,12 @@ from numpy.typing import NDArray
 
 from sketchmon.flows.dimensions import DST_IP, SRC_IP
 from sketchmon.flows.updates import FlowUpdates
+from sketchmon.monitors.heavy_sketches import listing_in, shared_keys
 from sketchmon.monitors.monitor import EXACT_KEYS, Json
 from sketchmon.monitors.sizing import heavy_sketch
 from sketchmon.monitors.sketch_store import SketchStore
-from sketchmon.monitors.top import shared_keys
-from streamsketch import KeyFigure, MisraGries, Weights
+from sketchmon.summing._groups import find_leaders, number_groups, sum_groups
+from streamsketch import KeyBatch, KeyFigure, MisraGries, Weights
 from streamsketch.core.intervals import SELECTED_DEVIATIONS, population_bounds
 from streamsketch.frequency.heavy_keys import HeavyKeys, RankedKeys
 from streamsketch.frequency.weight_table import WeightTable
@@ -46,7 +47,11 @@ class SampledCounts:
             added = Weights(np.maximum(counts, 0))
         weights = added, Weights(added.values - counts)
         for name, sketch in self._sketches.items():
-            sketch.update(SIDES[name].keys(addresses), weights)
+            keys = SIDES[name].keys(addresses)
+            if isinstance(sketch, MisraGries) and len(counts) > sketch.capacity and not any(sketch.totals):
+                _add_exact_sums(sketch, keys, *weights)
+            else:
+                sketch.update(keys, weights)
 
     def mark_unseen(self) -> None:
         """Some traffic could not be followed. This is kept as the stride 0, so that merges and snapshots have it."""
@@ -85,8 +90,11 @@ class SampledCounts:
         if not len(self._strides.keys):
             return None
         sketch, stride = self._sketches[dimension], int(self._strides.keys[-1])
+        is_plain = isinstance(sketch, MisraGries) and not (is_net and sketch.totals[1])  # nothing to subtract
+        if is_plain and stride <= 1 and (listing := listing_in(sketch, 0)).is_exact:
+            return RankedKeys(*listing.heaviest(count))
         added = shared_keys(sketch, 0)
-        if is_net and (not isinstance(sketch, MisraGries) or sketch.totals[1]):
+        if is_net and not is_plain:
             added = HeavyKeys(added.keys, added.lower - shared_keys(sketch, 1).bounds(added.keys)[1], *added[2:])
         # What was taken back widens the bounds too, and the estimate would take that for weight which was missed.
         values = added.lower if is_net else added.estimates()
@@ -96,6 +104,13 @@ class SampledCounts:
         lower, _ = _population_bounds(ranked.lower, stride)
         _, (*upper, left_out) = _population_bounds([*ranked.upper, ranked.left_out], stride)
         return RankedKeys(ranked.words, ranked.values, lower, upper, left_out)
+
+
+def _add_exact_sums(sketch: MisraGries, keys: KeyBatch, added: Weights, taken_back: Weights) -> None:
+    """Most windows have only one batch, and selecting from its sums is quicker than filling the sketch's table."""
+    numbering = number_groups(find_leaders(keys.words), None)
+    words, additions, deletions = sum_groups(keys.words, added.values, taken_back.values, *numbering)
+    sketch.update_distinct(KeyBatch(words, keys.type), (additions, deletions))
 
 
 def _population_bounds(sums: Sequence[float], stride: int) -> tuple[list[int], list[int]]:

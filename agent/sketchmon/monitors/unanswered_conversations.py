@@ -81,7 +81,7 @@ class UnansweredMonitor(Monitor):
     def add_directions(self, directions: Directions) -> None:
         """Records whether the sensor saw "both" directions or "one". "unknown" is not recorded."""
         if self._directions and directions in _DIRECTIONS:
-            self._directions.update(np.array([_DIRECTIONS[directions]]))
+            self._directions.update(np.array([_DIRECTIONS[directions]]), np.array([1]))
 
     def add_flood(self, counts: Iterable[FloodCount]) -> None:
         """Adds the bytes and packets of suspected floods. A count of under half a packet is left out."""

@@ -19,7 +19,6 @@ from sketchmon.flows._directions import DirectionVote
 from sketchmon.flows.conversation_tracker import PATIENCE_NS, ConversationTracker, packet_rows
 from sketchmon.flows.conversations import ANSWERED, RECENT_SECONDS, REPLIED, Directions, Kind, taken
 from sketchmon.flows.networks import Prefix
-from sketchmon.flows.records import RecordKind
 from sketchmon.flows.updates import FlowUpdates
 from sketchmon.monitors._scan_counts import ProbeCounter
 from sketchmon.monitors.flood_counts import RIPE, flood_counts
@@ -187,19 +186,15 @@ class ConversationWatch:
         return [ConversationSummary(second, [], [counts]) for second, counts in self._clock.take_probes()]
 
     def _follow(self, updates: FlowUpdates, packets: PacketRows, begin: int, end: int, second: int) -> None:
-        lowest_rate = self.config.capture.sampling_rate
-        if updates.records is not None:
-            is_packet = updates.records["kind"][begin:end] == RecordKind.PACKET.value
-            if not is_packet.all():
-                self._records = self._records or RecordWatch(self.capacity, self.config.seed, second)
-                for _ in self._records.tracker.follow(updates, begin, end, second):
-                    self._sweep_records(self._records)
-            if not is_packet.any():
-                return
-            lowest_rate = int(updates.records["sampling_rate"][begin:end][is_packet].min())
-        self._is_sampled = lowest_rate > 1
-        for _ in self._tracker.follow(packets, begin, end, second):
-            self._sweep(self._now_ns)
+        has_records, lowest_rate = packets.survey(begin, end)
+        if has_records:
+            self._records = self._records or RecordWatch(self.capacity, self.config.seed, second)
+            for _ in self._records.tracker.follow(updates, begin, end, second):
+                self._sweep_records(self._records)
+        if lowest_rate:
+            self._is_sampled = lowest_rate > 1
+            for _ in self._tracker.follow(packets, begin, end, second):
+                self._sweep(self._now_ns)
 
     def _move(self, second: int) -> Iterator[ConversationSummary]:
         if (open_second := self._clock.second) is not None:
