@@ -10,6 +10,7 @@ import pytest
 import streamsketch
 from streamsketch import CountMin, FormatError, KeyBatch
 from streamsketch.core import codec
+from streamsketch.core._checksum import crc32
 
 WORD = 2**64
 GOLDEN = 0x9E3779B97F4A7C15
@@ -115,3 +116,11 @@ def test_arrays_of_any_type_and_layout_take_the_narrowest_planes_and_come_back(d
 def test_values_beyond_the_type_or_the_bounds_are_refused(values, dtype, least, most):
     with pytest.raises(FormatError, match="has values outside"):
         codec.StateReader({"values": values}).array("values", dtype, values.shape, least, most)
+
+
+def test_the_checksum_is_zlibs_at_every_length_and_alignment():
+    data = memoryview(np.random.default_rng(0).bytes(100_000))
+    for length in (0, 1, 64, *range(8100, 8400), 99_000):
+        piece = data[length % 17 :][:length]
+        assert crc32(piece) == zlib.crc32(piece)
+    assert crc32(bytes(20_000)) == zlib.crc32(bytes(20_000))

@@ -3,7 +3,6 @@
 import io
 import re
 import struct
-import zlib
 from collections.abc import Callable, Collection, Iterable
 from itertools import accumulate, pairwise
 from typing import Annotated, Any, NamedTuple
@@ -19,6 +18,7 @@ from sketchmon.windows.counts import Counts
 from sketchmon.windows.parts import Part, Time
 from sketchmon.windows.subsets import Subset
 from sketchmon.windows.window import Window
+from streamsketch.core._checksum import crc32
 from streamsketch.core.codec import plane_starts
 from streamsketch.core.parameters import format_size
 
@@ -104,7 +104,7 @@ def encode(window: Window) -> bytes:
     version = 2 if unanswered or subsets else 1
     prefix = _PREFIX.pack(MAGIC, version, len(stored_header), len(header), len(stored_body), body_length)
     data = b"".join([prefix, stored_header, stored_body])
-    return data + _CHECKSUM.pack(zlib.crc32(data))
+    return data + _CHECKSUM.pack(crc32(data))
 
 
 def stored_length(start: bytes, limits: Limits = DEFAULT_LIMITS) -> int:
@@ -129,7 +129,7 @@ def read_header(data: bytes, limits: Limits = DEFAULT_LIMITS) -> Header:
         raise SnapshotError(f"{problem} of its {length} bytes")
     _, _, stored_header, header_length, _, body_length = _PREFIX.unpack_from(data)
     end = length - _CHECKSUM.size
-    if _CHECKSUM.unpack_from(data, end)[0] != zlib.crc32(memoryview(data)[:end]):
+    if _CHECKSUM.unpack_from(data, end)[0] != crc32(memoryview(data)[:end]):
         raise SnapshotError("damaged: its checksum is wrong")
     header = _parse_header(_expand(data, PREFIX_BYTES, stored_header, header_length))
     if sum(header.sketches.values()) != body_length:

@@ -3,7 +3,6 @@
 import math
 import struct
 import sys
-import zlib
 from functools import cache
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
@@ -11,6 +10,7 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
+from streamsketch.core._checksum import crc32
 from streamsketch.core._planes import narrowest, read_planes, write_planes
 from streamsketch.core.errors import FormatError
 
@@ -150,7 +150,7 @@ def encode(family: str, parameters: dict[str, Scalar], state: State, version: in
     data[:position] = _PREFIX.pack(MAGIC, version, len(header)) + header
     for array, width in arrays:
         position = write_planes(array, width, data, position)
-    _CHECKSUM.pack_into(data, position, zlib.crc32(memoryview(data)[:position]))
+    _CHECKSUM.pack_into(data, position, crc32(memoryview(data)[:position]))
     return bytes(data)
 
 
@@ -170,7 +170,7 @@ class StoredSketch:
             raise FormatError("these bytes are not a sketch")
         self._body = memoryview(data)[: -_CHECKSUM.size]
         # The checksum comes first, so that damage to the version is never taken for a later release.
-        if _CHECKSUM.unpack_from(data, len(self._body))[0] != zlib.crc32(self._body):
+        if _CHECKSUM.unpack_from(data, len(self._body))[0] != crc32(self._body):
             raise FormatError("the sketch is damaged or cut short: its checksum is wrong")
         _, version, header_length = _PREFIX.unpack_from(data)
         if version < VERSION:
