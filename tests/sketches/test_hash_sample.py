@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from streamsketch import KeyBatch, SpreaderSketch
+from streamsketch.core._repeats import all_differ
 from streamsketch.core.hash_sample import ALL_HASHES, HashSample
 from streamsketch.core.keys import KeyType
 
@@ -115,3 +116,15 @@ def test_keys_without_the_prefix_come_back_however_many_lanes_they_share(alike):
     for rows in np.array_split(np.arange(30_000), [100, 5000, 5001, 20_000]):
         sample.add(hashes[rows], keys=words[rows])
     assert np.array_equal(sample.keys(np.arange(len(sample))), words[hashes <= sample.limit])
+
+
+@pytest.mark.parametrize("count", [2, 9, 100, 20_000])
+def test_one_repeated_hash_is_found_among_any_number(count):
+    hashes, mask = KeyBatch.of(np.arange(count)).hashes(0), ALL_HASHES << 24 & ALL_HASHES
+    assert all_differ(hashes, mask)
+    assert all_differ(hashes[:0], mask)
+    for row in range(1, count, count // 7 + 1):
+        changed = hashes.copy()
+        changed[row] = hashes[row // 2] ^ 1
+        assert (all_differ(changed, mask), all_differ(changed, ALL_HASHES)) == (False, True)
+    assert not all_differ(hashes * 0, mask)

@@ -1,7 +1,6 @@
 """What the spreaders and the probes share: counting the distinct peers of keys."""
 
 from collections.abc import Callable, Iterable, Mapping
-from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -20,10 +19,9 @@ from sketchmon.monitors.sketch_store import SketchStore
 from sketchmon.summing.whole_window import WholeWindow
 from streamsketch import Figure, KeyFigure, SpreaderSketch, Weights
 from streamsketch.core.hash_sample import HashSample
+from streamsketch.distinct.spreader import ranked_spreaders
 
 Rows = NDArray[np.uint32]
-
-_LOWER, _UPPER = attrgetter("lower"), attrgetter("upper")
 
 
 class Pairing(NamedTuple):
@@ -155,7 +153,7 @@ class PairMonitor(Monitor):
     def figures(self, kind: str, count: int, above: float = 0) -> list[KeyFigure]:
         """As the sketch's `top`, but no estimate is above the peers or the packets of the whole window."""
         found = self.sketch(kind).top(count, above=above)
-        if list(map(_LOWER, found)) == list(map(_UPPER, found)):
+        if not found or all(figure.lower == figure.upper for figure in found):
             return found
         return sorted(self._within_window(kind, found), key=lambda figure: -figure.value)
 
@@ -176,11 +174,14 @@ class PairMonitor(Monitor):
     def report(self, scope: ReportScope) -> Json:
         lists, unlisted = {}, {}
         for kind, sketch in self._sketches.items():
-            figures, most = self.figures(kind, scope.top), sketch.unlisted(scope.top)
-            lists[kind] = figures_json(self._pairings[kind].key.named(figures))
-            # The whole window has at least the peers of its widest key, so it can lower no bound that is below those.
-            is_low = figures and most <= figures[0].lower and not self._is_signed
-            unlisted[kind] = most if is_low else self.unlisted(kind, scope.top)
+            if isinstance(sketch, SpreaderSketch):
+                words, values, lower, upper, most = ranked_spreaders(sketch, scope.top)
+                # Exact counts need no ceiling. Nor does a bound below one of them, since the window has those peers.
+                if lower == upper and most <= (lower[0] if lower else 0):
+                    lists[kind] = self._pairings[kind].key.rows(words, values, lower, upper) if lower else []
+                    unlisted[kind] = most
+                    continue
+            lists[kind], unlisted[kind] = figures_json(self.widest(kind, scope.top)), self.unlisted(kind, scope.top)
         return {self._name: lists, "unlisted": {self._name: unlisted}}
 
     def answers(self) -> Iterable[str]:

@@ -1,8 +1,6 @@
 import numpy as np
 from numpy.typing import NDArray
 
-def all_differ(hashes: NDArray[np.uint64], mask: int) -> bool: ...
-
 class SampleTable:
     def __init__(self, payload_words: int, holds_keys: bool, prefix: bytes, limit: int) -> None: ...
     @property

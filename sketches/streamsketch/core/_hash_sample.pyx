@@ -2,7 +2,6 @@
 
 cimport cython
 from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
-from libc.stdlib cimport calloc, free
 from libc.string cimport memcpy, memset
 
 from streamsketch.core._cache cimport warm
@@ -16,6 +15,7 @@ from streamsketch.core._hashing cimport (
     trailing_zeros,
 )
 from streamsketch.core._packed_keys cimport KEY_LANES, Cursor, read_key, rewind, write_key
+from streamsketch.core._repeats cimport rows_differ
 from streamsketch.core._vectors cimport match_eight, scramble_all, select_at_most
 
 import os
@@ -130,23 +130,6 @@ cdef inline Py_ssize_t keep_rows(uint64_t* rows, Py_ssize_t count, Py_ssize_t st
                 row_numbers[slot] = <uint32_t>(kept + i)
         start, kept = start + SHORT_CHUNK, kept + length
     return kept
-
-
-cdef int tags_differ(const uint64_t* hashes, const uint32_t* rows, Py_ssize_t count, uint64_t mask) except -1 nogil:
-    """True only if the masked hashes at `rows`, or the first ones without those, all differ. Nearly always, if so."""
-    cdef Py_ssize_t i = 0, slots = max(1ULL << (64 - leading_zeros(2 * count | 1)), <uint64_t>GROUP)
-    cdef Index index = Index(<uint32_t*>calloc(slots, 4), slots - 1, SECRET, False)
-    if index.tags == NULL:
-        raise MemoryError("no room to compare hashes")
-    while i < count and claim_tag(index, place_of(index, hashes[i if rows == NULL else rows[i]] & mask)):
-        i += 1
-    free(index.tags)
-    return i == count
-
-
-def all_differ(const uint64_t[::1] hashes not None, uint64_t mask):
-    """True only if the masked hashes all differ, and nearly always if they do."""
-    return hashes.shape[0] < 1 << 30 and bool(tags_differ(&hashes[0], NULL, hashes.shape[0], mask))
 
 
 cdef uncleared(tuple shape, object dtype, Py_ssize_t size, bint dense):
@@ -361,7 +344,7 @@ cdef class SampleTable:
             found = select_at_most(&hashes[0], count, limit | ~mask, &chosen[0])
             if weights is not None:
                 found = keep_weighted(&chosen[0], found, &weights[0])
-            is_usable = (limit == self.limit or found > capacity) and tags_differ(&hashes[0], &chosen[0], found, mask)
+            is_usable = (limit == self.limit or found > capacity) and rows_differ(&hashes[0], &chosen[0], found, mask)
         if not is_usable:
             return False
         for lower in limits[1:]:

@@ -1,9 +1,11 @@
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from streamsketch.core._hash_sample import SampleTable, all_differ
+from streamsketch.core._hash_sample import SampleTable
+from streamsketch.core._repeats import all_differ
 from streamsketch.core.codec import State, StateReader
 
 ALL_HASHES = 2**64 - 1
@@ -41,6 +43,7 @@ class HashSample:
         self._table = SampleTable(key_words or weighted, key_words > 0, prefix, ALL_HASHES)
 
     @staticmethod
+    @lru_cache(maxsize=64)
     def memory_bytes(capacity: int, *, weighted: bool = False, key_words: int = 0) -> int:
         slots = 1 << (2 * capacity - 1).bit_length()
         return 8 * capacity * (1 + (key_words or weighted)) + slots * (4 if key_words else 8)

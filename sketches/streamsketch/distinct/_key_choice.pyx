@@ -2,7 +2,7 @@
 
 cimport cython
 from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
-from libc.string cimport memset
+from libc.string cimport memcpy, memset
 
 from streamsketch.core._hashing cimport leading_zeros, multiply_fold, prefetch
 
@@ -44,7 +44,10 @@ def first_equal_rows(const uint64_t[::1] hashes):
 
 def keys_of(const uint64_t[:, :] words, const uint32_t[::1] firsts, const uint32_t[::1] numbers):
     """`words[firsts[numbers]]`, which NumPy is slow at unless the rows of `words` are adjacent."""
-    cdef Py_ssize_t i, word, row, width = words.shape[1]
+    cdef Py_ssize_t i, word, width = words.shape[1]
+    cdef const uint64_t* key
+    if not width or (width > 1 and words.strides[1] != 8):
+        raise ValueError("the words of a key must be adjacent")
     keys = np.empty((numbers.shape[0], width), np.uint64)
     cdef uint64_t[:, ::1] out = keys
     for i in range(numbers.shape[0]):
@@ -52,9 +55,10 @@ def keys_of(const uint64_t[:, :] words, const uint32_t[::1] firsts, const uint32
             raise ValueError("a key is outside the columns")
         prefetch(&words[firsts[numbers[i]], 0])
     for i in range(numbers.shape[0]):
-        row = firsts[numbers[i]]
-        for word in range(width):
-            out[i, word] = words[row, word]
+        key = &words[firsts[numbers[i]], 0]
+        for word in range(0, width - 1, 2):  # in pairs, since a call of memcpy takes longer than a short key
+            memcpy(&out[i, word], key + word, 16)
+        out[i, width - 1] = key[width - 1]
     return keys
 
 

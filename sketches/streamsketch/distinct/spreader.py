@@ -1,6 +1,6 @@
 import math
 from functools import lru_cache
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,6 +22,9 @@ from streamsketch.distinct.peer_lists import MAX_KEYS, PeerLists
 from streamsketch.distinct.peer_room import WIDE_ENOUGH, PeerRoom
 from streamsketch.distinct.stored_peers import lists_state, restore_lists, version_1_lists
 from streamsketch.frequency.misra_gries import HeavyKeys
+
+if TYPE_CHECKING:
+    from streamsketch.frequency._listing import Ranked
 
 PairsLike = tuple[KeysLike, KeysLike] | NDArray[Any]
 Rows = NDArray[np.uint32]
@@ -276,3 +279,8 @@ class SpreaderSketch(Sketch):
         empty = cls(**sizes)
         lists = version_1_lists(state, empty.capacity, empty._most_entries, empty._room.rank_bits)
         return parameters, lists_state(lists)
+
+
+def ranked_spreaders(sketch: SpreaderSketch, count: int) -> "Ranked":
+    """The sketch's `top` as columns of key words, values, lower bounds and upper bounds, and then its `unlisted`."""
+    return sketch._figures().ranked(min(count, sketch.capacity))
