@@ -108,8 +108,8 @@ class SampledCounts:
 
 def _add_exact_sums(sketch: MisraGries, keys: KeyBatch, added: Weights, taken_back: Weights) -> None:
     """Most windows have only one batch, and selecting from its sums is quicker than filling the sketch's table."""
-    numbering = number_groups(find_leaders(keys.words), None)
-    words, additions, deletions = sum_groups(keys.words, added.values, taken_back.values, *numbering)
+    numbers, firsts, _ = number_groups(find_leaders(keys.words), None)
+    words, additions, deletions = sum_groups(keys.words, added.values, taken_back.values, numbers, firsts)
     sketch.update_distinct(KeyBatch(words, keys.type), (additions, deletions))
 
 
