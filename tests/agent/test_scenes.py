@@ -12,7 +12,7 @@ import pytest
 from tests.scenes import SCENES, pcap
 from tests.scenes.addresses import is_in, is_inside, text
 from tests.scenes.judging import Trial
-from tests.scenes.views import VIEWS
+from tests.scenes.views import EXPORT_VIEWS, VIEWS
 from tests.tools import tool
 
 OTHER_VIEWS = {
@@ -149,3 +149,9 @@ def test_a_collector_has_until_the_window_ends_and_names_its_sensors(tmp_path):
     late, nameless = answer(trial, delay=70, sensors=["sensor-0"]), answer(trial)
     assert "takes 70.0 s" in trial.shortfalls([late])[0]
     assert "names no sensors" in trial.shortfalls([nameless])[0]
+
+
+@pytest.mark.parametrize("name", ["gre-flood", "two-vectors", "syn-from-one-source", "ipsec-concentrator"])
+def test_records_of_a_thin_sample_name_the_flood_and_spare_the_clients(name, tmp_path):
+    trial = Trial(SCENES[name], EXPORT_VIEWS["records-1-in-100"], 1, tmp_path)
+    assert trial.shortfalls(trial.alerts()) == []

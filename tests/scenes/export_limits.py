@@ -47,7 +47,7 @@ LIMITS = (
     Limit(
         _RECORDS,
         "orphan-fragments ipv6-orphan-fragments",
-        "records of a few packets each blur a flood of five seconds, and put its peak a quarter too high",
+        "a record does not show that its few packets came in bursts, which puts a short flood's peak a quarter too high",
         is_named=True,
     ),
     Limit(
@@ -55,13 +55,6 @@ LIMITS = (
         "client-retrying-a-dead-server",
         "sFlow has no times, so from a file the slow retries all come in one second",
         is_quiet=False,
-    ),
-    Limit("records-1-in-100", "gre-flood", "in a sample, bots that are seen again look like tunnels"),
-    Limit(
-        "records-1-in-100",
-        "two-vectors syn-from-one-source",
-        "in a small sample, a few clients' SYNs may pass for the flood's, and widen its filter",
-        is_named=True,
     ),
 )
 

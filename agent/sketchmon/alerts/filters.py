@@ -97,6 +97,8 @@ def _clauses_from_sample(
     plain += [Clause(vector.protocol, later_fragments=True) for vector in vectors if vector.fragments == "some"]
     # The most specific clauses take their rows first, so that "UDP flood" is not fitted to the reflection beside it.
     plain = sorted(dict.fromkeys(plain), key=_breadth)
+    if sampling_rate > 1:
+        own = _with_openings(own, flood)
     unclaimed = ~_mistaken(flood, own)
     harm = _harm_weights(own)
     # A row that is this heavy is a lasting conversation. A lighter one may be one of thousands that the sample missed.
@@ -112,6 +114,23 @@ def _clauses_from_sample(
 
 def _breadth(clause: Clause) -> tuple[bool, bool, bool]:
     return clause.src_ports is None, not clause.reads_transport, not clause.later_fragments
+
+
+def _with_openings(own: PacketGroups, flood: PacketGroups) -> PacketGroups:
+    """The victim's own traffic, with a SYN for each connection that a client ends, if it has none.
+
+    Where only a sample of the packets is seen, the answer to a client's SYN is not. So every SYN passes for the
+    flood's, and a filter that blocked them all would seem to do no harm.
+    """
+    syns = flood.take(_NEW_CONNECTIONS.matches(flood))
+    if not len(syns.keys) or _NEW_CONNECTIONS.matches(own).any():
+        return own
+    size = np.median(syns.bytes / syns.packets)  # nothing says that a test of sizes would spare the clients'
+    keys = own.keys
+    ends = own.take((keys["protocol"] == TCP) & (keys["tcp_flags"] & FIN != 0) & (keys["dst_port"] < keys["src_port"]))
+    opening = ends.keys.copy()
+    opening["tcp_flags"] = SYN
+    return PacketGroups.join([own, ends._replace(keys=opening, bytes=size * ends.packets)])
 
 
 def _mistaken(flood: PacketGroups, own: PacketGroups) -> NDArray[np.bool_]:

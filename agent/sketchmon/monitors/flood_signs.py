@@ -102,9 +102,14 @@ class VictimTraffic:
     def _other_protocols(self, rows: Rows) -> Rows:
         if self._sees_both and _count_sources(rows) >= MANY_SOURCES and self._is_failing(rows, any_age=True):
             return rows
-        if (single := self._single_bursts(rows)) and self._is_sampled:  # some senders are sampled again
-            return rows - rows.above(Amount.SEEN_PACKETS, 4)
-        return single
+        single = self._single_bursts(rows)
+        if not self._is_sampled:
+            return single
+        rare = rows - rows.above(Amount.SEEN_PACKETS, 4)  # some senders are sampled again
+        # A record lasts long enough for many to be. But the ends of tunnels would get something back.
+        is_crowd = self._view.of_records and _count_sources(rare) >= MANY_SOURCES
+        is_ignored = self._sent(*Kind) > 0 and _ACKNOWLEDGED * self._sent(Kind.OTHER) < _packets(rows)
+        return rare.only_if(bool(single) or (is_crowd and is_ignored and _weight(rare) >= MOSTLY * _weight(rows)))
 
     def _acks(self, rows: Rows) -> Rows:
         if self._is_sampled:  # the host is seen to send, but far less than any real connections would need
