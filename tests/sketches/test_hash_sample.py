@@ -114,7 +114,7 @@ def test_keys_without_the_prefix_come_back_however_many_lanes_they_share(alike):
     words = (rng.integers(0, 2**32, (30_000, 8), np.uint32) * (rng.random((30_000, 8)) >= alike)).view(np.uint64)
     hashes, sample = KeyBatch.of(np.arange(30_000)).hashes(0), HashSample(9000, (2, 3), key_words=4, prefix=PREFIX)
     for rows in np.array_split(np.arange(30_000), [100, 5000, 5001, 20_000]):
-        sample.add(hashes[rows], keys=words[rows])
+        sample.add(hashes[rows], keys=words, key_rows=rows.astype(np.uint32))
     assert np.array_equal(sample.keys(np.arange(len(sample))), words[hashes <= sample.limit])
 
 

@@ -111,14 +111,14 @@ class PairMonitor(Monitor):
     def _sample(self, updates: FlowUpdates, both: Dimension) -> None:
         key_hashes, sample = updates.key_hashes(self._seed), self._samples[both]
         hashes, members = key_hashes.hashes[both], key_hashes.members(both)
-        if self._select is None:
-            weights = updates.packet_weights if members is None else Weights(updates.packets * members)
-            sample.add(hashes, weights.values if weights.any_zero else None, updates.keys_of(PAIR).words)
-        else:  # it is asked only about the few rows that the sample would take
-            rows = self._select(updates, sample.candidates(hashes))
-            rows = rows if members is None else rows[members.take(rows)]
-            weights_of_rows = updates.packets.take(rows) if updates.packet_weights.any_zero else None
-            sample.add(hashes.take(rows), weights_of_rows, PAIR.keys(updates.words.take(rows, axis=0)).words)
+        keys, any_zero = updates.keys_of(PAIR).words, updates.packet_weights.any_zero
+        if self._select is None and members is None:
+            sample.add(hashes, updates.packets if any_zero else None, keys)
+            return
+        rows = sample.candidates(hashes)  # so that only the few rows that the sample would take are looked at
+        rows = self._select(updates, rows) if self._select else rows
+        rows = rows if members is None else rows[members.take(rows)]
+        sample.add(hashes.take(rows), updates.packets.take(rows) if any_zero else None, keys, rows)
 
     def _weights(self, updates: FlowUpdates, both: Dimension) -> Weights:
         """Zero for the updates that do not count. Every update with a peer has a key."""
@@ -172,7 +172,8 @@ class PairMonitor(Monitor):
         return [_at_most(figure, all_peers) for figure in figures]
 
     def report(self, scope: ReportScope) -> Json:
-        lists, unlisted = {}, {}
+        lists: Json = {}
+        unlisted: Json = {}
         for kind, sketch in self._sketches.items():
             if isinstance(sketch, SpreaderSketch):
                 words, values, lower, upper, most = ranked_spreaders(sketch, scope.top)

@@ -24,6 +24,7 @@ class SampleTable:
         mask: int,
         weights: NDArray[np.int64] | None,
         keys: NDArray[np.uint64] | None,
+        key_rows: NDArray[np.uint32] | None,
         start: int,
     ) -> int: ...
     def lower_limit(self, limit: int) -> None: ...

@@ -56,6 +56,19 @@ cdef struct Keys:
     const char* rows
     Py_ssize_t stride
     Py_ssize_t width
+    const uint32_t* numbers  # the row of each hash's key; NULL if it is the hash's own place
+
+
+cdef inline const uint64_t* key_of(Keys keys, Py_ssize_t place) noexcept nogil:
+    return <const uint64_t*>(keys.rows + (place if keys.numbers == NULL else keys.numbers[place]) * keys.stride)
+
+
+cdef inline Keys keys_from(Keys keys, Py_ssize_t start) noexcept nogil:
+    if keys.numbers == NULL:
+        keys.rows += start * keys.stride
+    else:
+        keys.numbers += start
+    return keys
 
 
 cdef inline uint64_t mixed(uint64_t value, uint64_t secret) noexcept nogil:
@@ -365,10 +378,10 @@ cdef class SampleTable:
         return True
 
     def add(self, const uint64_t[::1] hashes, uint64_t mask, const int64_t[::1] weights,
-            const uint64_t[:, :] keys, Py_ssize_t start):
+            const uint64_t[:, :] keys, const uint32_t[::1] key_rows, Py_ssize_t start):
         """Add the masked hashes from `start` on, and return where the table ran out of room, or the end.
 
-        One whose weight is zero is left out.
+        One whose weight is zero is left out. `key_rows`, unless it is None, says which of the keys each hash has.
         """
         cdef Py_ssize_t count = hashes.shape[0], length, found, done, j, visits
         cdef bint weighted = weights is not None
@@ -378,8 +391,15 @@ cdef class SampleTable:
             return min(start, count)
         cdef Keys given
         if self.holds_keys:
-            given = Keys(<const char*>&keys[0, 0], keys.strides[0], keys.shape[1])
-            if keys.shape[0] != count or given.width > self.payload_words or (self.shortens and given.width != 4):
+            given = Keys(<const char*>&keys[0, 0], keys.strides[0], keys.shape[1], NULL)
+            if (keys.shape[0] if key_rows is None else key_rows.shape[0]) != count:
+                raise ValueError("the hashes and their keys do not match")
+            if key_rows is not None:
+                given.numbers = &key_rows[0]
+                for j in range(start, count):
+                    if key_rows[j] >= keys.shape[0]:
+                        raise ValueError("a row is outside the keys")
+            if given.width > self.payload_words or (self.shortens and given.width != 4):
                 raise ValueError("the keys do not fit the table")
             if given.width > 1 and keys.strides[1] != 8:
                 raise ValueError("the words of a key must be adjacent")
@@ -404,10 +424,7 @@ cdef class SampleTable:
                     places[j] = place_of(index, chunk[chosen[j]] & mask)
                     prefetch(index.tags + places[j].slot)
                 if self.holds_keys:
-                    done = self.add_keys(
-                        chunk, mask, Keys(given.rows + start * given.stride, given.stride, given.width),
-                        chosen, places, found,
-                    )
+                    done = self.add_keys(chunk, mask, keys_from(given, start), chosen, places, found)
                 else:
                     done = self.add_weights(chunk, mask, &weights[start] if weighted else NULL, chosen, places, found)
                 if done < found:
@@ -422,8 +439,8 @@ cdef class SampleTable:
         cdef Index index = self.index
         cdef Py_ssize_t done = 0, added = 0, room = self.room - self.size
         while done < count and added < room:
-            prefetch(keys.rows + chosen[done] * keys.stride)
-            prefetch(keys.rows + chosen[done] * keys.stride + 8 * keys.width - 1)
+            prefetch(key_of(keys, chosen[done]))
+            prefetch(key_of(keys, chosen[done]) + keys.width - 1)
             prefetch(index.tags + places[min(done + AHEAD, count - 1)].slot)
             new[added] = chosen[done]
             added += claim_tag(index, places[done])
@@ -442,7 +459,7 @@ cdef class SampleTable:
         cdef uint64_t* row = self.cells + (self.size - short_size) * stride
         cdef const uint64_t* key
         for j in range(count):
-            key = <const uint64_t*>(keys.rows + new[j] * keys.stride)
+            key = key_of(keys, new[j])
             if shortens and not (key[0] ^ high) | (key[2] ^ high) | ((key[1] ^ low) | (key[3] ^ low)) << 32:
                 short_rows[2 * short_size] = hashes[new[j]] & mask
                 short_rows[2 * short_size + 1] = key[1] >> 32 | key[3] >> 32 << 32

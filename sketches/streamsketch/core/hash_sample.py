@@ -93,12 +93,13 @@ class HashSample:
         hashes: NDArray[np.uint64],
         weights: NDArray[np.int64] | None = None,
         keys: NDArray[np.uint64] | None = None,
+        key_rows: NDArray[np.uint32] | None = None,
     ) -> None:
-        """Add hashes, but none whose weight is zero."""
+        """Add hashes, but none whose weight is zero. With `key_rows`, their keys are at those rows of `keys`."""
         if keys is None and not self._table.size and self._start(hashes, weights):
             return
         done = 0
-        while (done := self._add(hashes, weights, keys, done)) < len(hashes):
+        while (done := self._add(hashes, weights, keys, key_rows, done)) < len(hashes):
             self._table.lower_limit(self._shrunk(self.limit))
 
     def overfills(self, hashes: NDArray[np.uint64]) -> bool:
@@ -110,7 +111,7 @@ class HashSample:
         """Add hashes for as long as that leaves the limit alone, and return how many were taken."""
         if not self._table.size and len(hashes) <= self._capacity and self._start(hashes, weights):
             return len(hashes)
-        return self._add(hashes, weights, None, 0)
+        return self._add(hashes, weights, None, None, 0)
 
     def merge(self, other: "HashSample") -> None:
         """For samples whose payload is a weight, or nothing."""
@@ -147,10 +148,15 @@ class HashSample:
         return self._table.start(hashes, self._mask, weights, limits, self._capacity)
 
     def _add(
-        self, hashes: NDArray[np.uint64], weights: NDArray[np.int64] | None, keys: NDArray[np.uint64] | None, done: int
+        self,
+        hashes: NDArray[np.uint64],
+        weights: NDArray[np.int64] | None,
+        keys: NDArray[np.uint64] | None,
+        key_rows: NDArray[np.uint32] | None,
+        done: int,
     ) -> int:
         table = self._table
-        while (done := table.add(hashes, self._mask, weights, keys, done)) < len(hashes):
+        while (done := table.add(hashes, self._mask, weights, keys, key_rows, done)) < len(hashes):
             if table.size == self._capacity:
                 break
             room = max(_FIRST_ROOM, table.size * _GROWTH, table.size + len(hashes) - done)

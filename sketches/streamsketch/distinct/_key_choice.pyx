@@ -2,9 +2,10 @@
 
 cimport cython
 from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
-from libc.string cimport memcpy, memset
+from libc.string cimport memcpy
 
 from streamsketch.core._hashing cimport leading_zeros, multiply_fold, prefetch
+from streamsketch.core._selection cimport select
 
 import os
 
@@ -13,11 +14,10 @@ import numpy as np
 cdef enum:
     RANK_BITS = 40
     ROW_BITS = 29  # of a key's number, which is at most a sample's size
-    DIGIT_BITS = 9  # that one round of a selection decides
     AHEAD = 16  # rows
 
 cdef uint64_t LOW = 0xFFFFFFFFULL, CHOSEN = 1ULL << 63
-cdef uint64_t SECRET = int.from_bytes(os.urandom(8), "little")  # so that nobody can pick hashes that share a slot
+cdef uint64_t SECRET = int.from_bytes(os.urandom(8), "little")  # so that nobody can pick hashes that are slow
 
 
 def first_equal_rows(const uint64_t[::1] hashes):
@@ -66,31 +66,9 @@ cdef inline uint64_t slot_of(uint64_t key_hash, uint64_t secret, int shift) noex
     return multiply_fold(key_hash ^ secret, 0x9E3779B97F4A7C15ULL) * 0xBF58476D1CE4E5B9ULL >> shift
 
 
-cdef uint64_t nth_largest(uint64_t* values, Py_ssize_t count, Py_ssize_t place) noexcept nogil:
-    """The value that has `place` larger ones. It spoils the values, and no order of them makes it slow."""
-    cdef uint32_t counts[1 << DIGIT_BITS]
-    cdef uint64_t value, differing, digit, mask = (1 << DIGIT_BITS) - 1
-    cdef Py_ssize_t i, kept
-    cdef int shift
-    while True:
-        differing = 0
-        for i in range(count):
-            differing |= values[i] ^ values[0]
-        if not differing:
-            return values[0]
-        shift = max(64 - leading_zeros(differing) - DIGIT_BITS, 0)
-        memset(counts, 0, sizeof(counts))
-        for i in range(count):
-            counts[values[i] >> shift & mask] += 1
-        digit, kept = mask, 0
-        while place >= counts[digit]:
-            place -= counts[digit]
-            digit -= 1
-        for i in range(count):
-            value = values[i]
-            values[kept] = value
-            kept += (value >> shift & mask) == digit
-        count = kept
+cdef inline uint64_t nth_largest(uint64_t* values, Py_ssize_t count, Py_ssize_t place) noexcept nogil:
+    """The value that would be at `place` in falling order. It spoils the values, and as many words after them."""
+    return select(values, count, place, values + count, values, SECRET).value
 
 
 def mark_largest(uint8_t[::1] marks, const int64_t[:, ::1] scores, Py_ssize_t count):
@@ -101,7 +79,7 @@ def mark_largest(uint8_t[::1] marks, const int64_t[:, ::1] scores, Py_ssize_t co
     cdef Py_ssize_t i, row, kept, tied = 0
     if scores.shape[1] != marks.shape[0]:
         raise ValueError("each column needs a mark")
-    cdef uint64_t[:, ::1] scratch = np.empty((2, marks.shape[0] + 1), np.uint64)
+    cdef uint64_t[:, ::1] scratch = np.empty((3, marks.shape[0] + 1), np.uint64)
     cdef uint64_t* columns = &scratch[0, 0]
     cdef uint64_t* values = &scratch[1, 0]
     cdef uint64_t column, score, cut
@@ -184,7 +162,7 @@ cdef class PeerTally:
         cdef Py_ssize_t i, pairs = 0, count
         with nogil:
             count = self.list_candidates(&keys[0], most)
-        cdef uint64_t[::1] scratch = np.empty(count, np.uint64)
+        cdef uint64_t[::1] scratch = np.empty(2 * count, np.uint64)
         if count > most:
             with nogil:
                 count = self.keep_best(&keys[0], count, &scratch[0], widest, most, &widest_left, &best_left)
