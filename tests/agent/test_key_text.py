@@ -17,6 +17,7 @@ from sketchmon.flows.text import (
     address_text,
     figures_json,
     is_ipv4,
+    key_figures,
     key_writer,
     protocol_text,
     tcp_flags_text,
@@ -100,7 +101,7 @@ def test_rows_and_figures_keep_the_types_of_their_columns(flows):
     words = SRC_IP.keys(flows[:2]).words
     columns = np.array([5, 3]), [4, 2], np.array([6.5, 3.0])
     raw = [KeyFigure(words[0].tobytes(), 5, 4, 6.5), KeyFigure(words[1].tobytes(), 3, 2, 3.0)]
-    figures = SRC_IP.figures(words, *columns)
+    figures = key_figures(SRC_IP.texts(words), *columns)
     assert repr(figures) == repr(SRC_IP.named(raw))
     assert repr(figures[0]) == "KeyFigure(key='::', value=5, lower=4, upper=6.5)"
     assert repr(SRC_IP.rows(words, *columns)) == repr(figures_json(figures)) == repr([f._asdict() for f in figures])

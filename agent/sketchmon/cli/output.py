@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from sketchmon.windows.window import Window
 
 TABLE_TOP, TOP = 5, 10
+_ENCODER = msgspec.json.Encoder()
 _UNESCAPED_CONTROLS = re.compile(rb"\x7f|\xc2[\x80-\x9f]")  # JSON allows them, but terminals obey them
 
 
@@ -66,6 +67,7 @@ class WindowPrinter:
         self.count = 0
         self._format, self._top, self._report_path = output_format, top, report_path
         self._names, self._timezone = Names(NameSettings()), "UTC"
+        self._line = bytearray()
         self._page: ReportFile | None = None
         self._history: OpenMetricsHistory | None = None
 
@@ -111,7 +113,7 @@ class WindowPrinter:
 
     def _print(self, report: Json) -> None:
         if self._format == "json":
-            print_json(report)
+            print_json(report, self._line)
         elif self._format == "csv":
             from sketchmon.reports.spreadsheet import window_rows
 
@@ -151,16 +153,19 @@ def default_top(output_format: str) -> int:
     return TABLE_TOP if output_format == "table" else TOP
 
 
-def print_json(value: object) -> None:
-    """Prints one line of JSON in UTF-8, with every control character escaped."""
-    line = msgspec.json.encode(value)
+def print_json(value: object, buffer: bytearray | None = None) -> None:
+    """Prints one line of JSON in UTF-8, with every control character escaped. A `buffer` can serve many lines."""
+    line = bytearray() if buffer is None else buffer
+    _ENCODER.encode_into(value, line)
+    line += b"\n"
     if b"\x7f" in line or b"\xc2" in line:  # far quicker to look for than the pattern
         # In UTF-8, the last byte of each of these characters is its code point.
-        line = _UNESCAPED_CONTROLS.sub(lambda found: b"\\u%04x" % found[0][-1], line)
-    _write(line + b"\n")
+        _write(_UNESCAPED_CONTROLS.sub(lambda found: b"\\u%04x" % found[0][-1], line))
+    else:
+        _write(line)
 
 
-def _write(data: bytes) -> None:
+def _write(data: bytes | bytearray) -> None:
     sys.stdout.buffer.write(data)
     sys.stdout.buffer.flush()
 

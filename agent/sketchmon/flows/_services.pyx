@@ -6,12 +6,13 @@ from libc.stdlib cimport calloc, free
 from libc.string cimport memset
 
 from sketchmon.flows._layout cimport ACK, SYN, FlowKey, endpoint_hash, flow_keys, swap16
-from streamsketch.core._cache cimport has_bit, set_bit
-from streamsketch.core._hashing cimport leading_zeros, multiply_fold, rehash
+from streamsketch.core._cache cimport has_bit, set_bit, warm
+from streamsketch.core._hashing cimport leading_zeros, multiply_fold, prefetch, rehash
 
 import os
 
 cdef enum:
+    AHEAD = 64  # rows
     PORTS = 65536
     PORT_WORDS = 1024
     HAS_PORT = 1 << 16
@@ -70,8 +71,10 @@ cdef inline uint64_t destination_of(const FlowKey* flow) noexcept nogil:
 cdef inline uint64_t service_of(const FlowKey* flow, int lead) noexcept nogil:
     """A lead is positive if the source is the server, and negative if the destination is. Zero takes the lower port."""
     cdef uint64_t source = swap16(flow.src_port), destination = swap16(flow.dst_port)
-    cdef uint64_t port = source if (lead > 0) | ((lead == 0) & (source < destination)) else destination
-    return <uint64_t>flow.protocol << 24 | (HAS_PORT | port if flow.has_ports else 0)
+    # By masks, since a branch here would be guessed wrong for every other flow.
+    cdef uint64_t is_source = (lead > 0) | ((lead == 0) & (source < destination))
+    cdef uint64_t port = destination ^ ((source ^ destination) & -is_source)
+    return <uint64_t>flow.protocol << 24 | ((HAS_PORT | port) & -<uint64_t>(flow.has_ports != 0))
 
 
 cdef Py_ssize_t decide_by_ports(
@@ -83,11 +86,13 @@ cdef Py_ssize_t decide_by_ports(
     cdef const FlowKey* flow
     cdef int lead
     for i in range(count):
+        prefetch(flows + i + AHEAD)
         rows[syns] = <uint32_t>i
         # A SYN-ACK tells nothing: a flow record's flags are a union, so the client's has both too.
         syns += flows[i].tcp_flags & (SYN | ACK) == SYN
     cdef Numbering listening = Numbering(syns)
     with nogil:
+        warm(ranks, PORTS, count)
         memset(listening_ports, 0, sizeof(listening_ports))
         for i in range(syns):
             set_bit(listening_ports, flows[rows[i]].dst_port)

@@ -16,7 +16,6 @@ from sketchmon.flows.text import (
     Form,
     KeyPart,
     json_rows,
-    key_figures,
     key_writer,
 )
 from streamsketch import KeyBatch, KeyFigure
@@ -109,12 +108,8 @@ class Dimension:
         """The figures with their keys as text."""
         return self._writer.named(figures)
 
-    def figures(self, keys: NDArray[np.uint64], values: Column, lowers: Column, uppers: Column) -> list[KeyFigure]:
-        """A figure for each row of key words, with the key as text."""
-        return key_figures(self._writer.texts(keys), values, lowers, uppers)
-
     def rows(self, keys: NDArray[np.uint64], values: Column, lowers: Column, uppers: Column) -> list[dict[str, Any]]:
-        """As `figures`, but each is an object of the JSON."""
+        """An object of the JSON for each row of key words, with the key as text. Integers stay integers."""
         return json_rows(self._writer.texts(keys), values, lowers, uppers)
 
     @cached_property

@@ -1,7 +1,7 @@
 """Who has TCP handshakes that were begun and not completed?"""
 
 from collections.abc import Iterable
-from operator import attrgetter
+from operator import itemgetter
 
 from sketchmon.config.monitors import HalfOpenSettings
 from sketchmon.flows.records import is_plain_packet
@@ -16,7 +16,7 @@ from sketchmon.monitors.sampled_counts import SIDES, SampledCounts
 from sketchmon.monitors.sketch_store import SketchStore
 from streamsketch import KeyFigure, SketchError
 
-_upper_of = attrgetter("upper")
+_upper_of = itemgetter("upper")
 
 
 class HalfOpenMonitor(Monitor):
@@ -59,15 +59,14 @@ class HalfOpenMonitor(Monitor):
 
     def figures(self, dimension: str, count: int, spans_edges: bool) -> list[KeyFigure]:
         """The addresses with the most half-open connections, as bytes, even where the lists are incomplete."""
-        return self._listed(dimension, count, spans_edges, self._ceilings.handshakes())[0]
+        return self._listed(dimension, count, spans_edges)[0]
 
-    def _listed(self, dimension: str, count: int, spans_edges: bool, syns: float) -> tuple[list[KeyFigure], float]:
+    def _listed(self, dimension: str, count: int, spans_edges: bool) -> tuple[list[KeyFigure], float]:
         """The figures, and the most that any other key has. None can be above the window's number of SYNs."""
         watched(self.dimensions, dimension, "monitors.half_open")
         figures, unlisted = self._counts.listed(dimension, count, is_net=spans_edges) if self._counts else ([], 0)
-        if figures and max(map(_upper_of, figures)) > syns:
-            figures = [self._ceilings.applied(figure, syns) for figure in figures]
-        return figures, min(unlisted, max(syns, 0))
+        syns = self._ceilings.handshakes()
+        return [self._ceilings.applied(figure, syns) for figure in figures], min(unlisted, max(syns, 0))
 
     @property
     def has_unseen(self) -> bool:
@@ -89,10 +88,12 @@ class HalfOpenMonitor(Monitor):
 
     def report(self, scope: ReportScope) -> Json:
         self._check_complete()
-        lists, unlisted, syns = {}, {}, self._ceilings.handshakes()
-        for name, dimension in self.dimensions.items():
-            figures, unlisted[name] = self._listed(name, scope.top, scope.spans_edges, syns)
-            lists[name] = figures_json(dimension.named(figures))
+        lists, unlisted = self._counts.report(scope.top, is_net=scope.spans_edges) if self._counts else ({}, {})
+        syns = self._ceilings.handshakes()
+        for name, rows in lists.items():
+            if max([unlisted[name], *map(_upper_of, rows)]) > syns:  # seldom, unless connections were sampled
+                figures, unlisted[name] = self._listed(name, scope.top, scope.spans_edges)
+                lists[name] = figures_json(SIDES[name].named(figures))
         return {"half_open": lists, "unlisted": {"half_open": unlisted}}
 
     def readings(self, wanted: Watched, scope: ReportScope) -> Iterable[Reading]:

@@ -210,32 +210,6 @@ def is_among(values: NDArray[np.uint64], ordered: NDArray[np.uint64]) -> NDArray
     return np.asarray(ordered.take(np.searchsorted(ordered, values), mode="clip") == values)
 
 
-def places_among(hashes: NDArray[np.uint64], ordered: NDArray[np.uint64]) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
-    """The rows of the hashes that are among some distinct, sorted ones, and where each is among them."""
-    if len(hashes) < 1024:
-        rows = np.flatnonzero(is_among(hashes, ordered))
-        return rows, np.searchsorted(ordered, hashes[rows])
-    # A table by 16 bits of the hashes spares most of them the binary search.
-    guesses = np.full(1 << 16, -1, np.intp)
-    guesses[ordered.astype(np.uint16)] = np.arange(len(ordered))
-    rows = np.flatnonzero((guesses >= 0).take(hashes.astype(np.uint16)))
-    hashes = hashes.take(rows)
-    places = guesses.take(hashes.astype(np.uint16))
-    wrong = np.flatnonzero(ordered.take(places) != hashes)
-    places[wrong] = np.searchsorted(ordered, hashes[wrong])
-    absent = wrong[ordered.take(places[wrong], mode="clip") != hashes[wrong]]
-    return np.delete(rows, absent), np.delete(places, absent)
-
-
-def joined_rows(
-    first: NDArray[np.uint64], second: NDArray[np.uint64]
-) -> tuple[NDArray[np.uint64], NDArray[np.intp], NDArray[np.intp]]:
-    """The distinct keys of both, and where those of each are among them."""
-    width = max(first.shape[1], second.shape[1])
-    words, places = distinct_rows(np.concatenate([widened(first, width), widened(second, width)]))
-    return words, places[: len(first)], places[len(first) :]
-
-
 def _from_array(keys: NDArray[Any]) -> KeyBatch:
     kind = keys.dtype.kind
     if keys.ndim == 2 and keys.dtype == np.uint8:
