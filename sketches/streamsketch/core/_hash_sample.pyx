@@ -5,17 +5,10 @@ from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
 from libc.string cimport memcpy, memset
 
 from streamsketch.core._cache cimport warm
-from streamsketch.core._hashing cimport (
-    fold_words,
-    leading_zeros,
-    make_salts,
-    multiply_fold,
-    multiply_high,
-    prefetch,
-    trailing_zeros,
-)
+from streamsketch.core._hashing cimport fold_words, leading_zeros, make_salts, multiply_high, prefetch, trailing_zeros
 from streamsketch.core._packed_keys cimport KEY_LANES, Cursor, read_key, rewind, write_key
 from streamsketch.core._repeats cimport rows_differ
+from streamsketch.core._tag_index cimport GROUP, Index, Place, claim_slot, claim_tag, place_of
 from streamsketch.core._vectors cimport match_eight, scramble_all, select_at_most
 
 import os
@@ -29,22 +22,9 @@ cdef enum:
     SHORT_CHUNK = 256
     MAX_WORDS = 128  # of a key
     AHEAD = 12  # rows
-    GROUP = 8  # slots that are searched at once
     HEAP_BYTES = 512 << 10  # a smaller array comes from the heap, whose pages need no faults to come into use
 
 cdef uint64_t SECRET = int.from_bytes(os.urandom(8), "little")
-
-
-cdef struct Place:
-    uint32_t slot  # the first of a group
-    uint32_t tag  # never 0, which marks a free slot
-
-
-cdef struct Index:
-    uint32_t* tags
-    uint32_t last_slot
-    uint64_t secret  # so that nobody can pick hashes that share a group
-    bint trusts_tags
 
 
 cdef struct Reader:
@@ -69,44 +49,6 @@ cdef inline Keys keys_from(Keys keys, Py_ssize_t start) noexcept nogil:
     else:
         keys.numbers += start
     return keys
-
-
-cdef inline uint64_t mixed(uint64_t value, uint64_t secret) noexcept nogil:
-    return multiply_fold(value ^ secret, 0x9E3779B97F4A7C15ULL) * 0xBF58476D1CE4E5B9ULL
-
-
-cdef inline Place place_of(Index index, uint64_t key_hash) noexcept nogil:
-    cdef uint64_t group, both
-    cdef uint32_t tag
-    if index.trusts_tags:  # two hashes share both if they share their low bits, whatever the secret, so runs agree
-        tag = max(<uint32_t>key_hash, 1U)
-        group = (key_hash >> 32) * (index.secret | 1) + (mixed(tag, index.secret) >> 32)
-    else:
-        both = mixed(key_hash, index.secret)
-        group, tag = both >> 32, max(<uint32_t>both, 1U)
-    return Place(<uint32_t>group * GROUP & index.last_slot, tag)
-
-
-cdef inline uint32_t claim_slot(Index index, Place place) noexcept nogil:
-    cdef uint32_t unused
-    while True:
-        unused = match_eight(index.tags + place.slot, 0)
-        if unused:
-            index.tags[place.slot + trailing_zeros(unused)] = place.tag
-            return place.slot + trailing_zeros(unused)
-        place.slot = (place.slot + GROUP) & index.last_slot
-
-
-cdef inline bint claim_tag(Index index, Place place) noexcept nogil:
-    """Whether the tag is new. Only a full group costs a branch."""
-    cdef uint32_t same, usable
-    while True:
-        same = match_eight(index.tags + place.slot, place.tag)
-        usable = same | match_eight(index.tags + place.slot, 0)  # the free slots come last
-        if usable:
-            index.tags[place.slot + trailing_zeros(usable)] = place.tag
-            return same == 0
-        place.slot = (place.slot + GROUP) & index.last_slot
 
 
 cdef inline Py_ssize_t keep_weighted(uint32_t* rows, Py_ssize_t count, const int64_t* weights) noexcept nogil:
