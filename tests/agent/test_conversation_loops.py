@@ -159,8 +159,23 @@ def test_the_table_has_what_a_dictionary_would(count, seconds):
     recent = sorted(row["opened"] for row in rows if row["seen"] >= (last - 2) * SECOND)
     assert sorted(tracker.recent(last).opened_ns) == recent
     tracker.sweep(now_ns := tracker.table.clock_ns + 59 * SECOND)
+    tracker.table.drop_forgotten()
     staying = [row["opened"] for row in rows if now_ns - row["seen"] < 60 * SECOND]
     assert tracker.rows["opened_ns"][: tracker.table.size].tolist() == staying
+
+
+def test_forgotten_rows_that_stay_in_place_change_nothing():
+    updates, tables = random_packets(8, 9000, 4000, 900).in_time_order(), []
+    for drops_at_once in (True, False):
+        tracker = ConversationTracker(1024, 1)
+        for part in np.array_split(np.arange(len(updates)), [*range(400, 6000, 400), 8000]):
+            followed_by_second(tracker, updates[part]).sweep(tracker.table.clock_ns)
+            if drops_at_once or part[-1] == len(updates) - 1:
+                tracker.table.drop_forgotten()
+            tables.append(tracker.rows[: tracker.table.size].tobytes())
+    halfway = len(tables) // 2
+    assert tables[:halfway] != tables[halfway:]
+    assert tables[halfway - 1] == tables[-1]
 
 
 def test_packets_taken_singly_make_the_same_rows_as_eight_at_a_time():

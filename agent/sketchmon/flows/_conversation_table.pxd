@@ -35,6 +35,8 @@ cdef struct Table:
     Py_ssize_t judged  # rows at the front that have had their time to be answered
     Py_ssize_t reported  # of those, the ones that `take_counts` has been through
     Py_ssize_t late  # rows that were counted as unanswered, and have been answered since
+    int64_t forgotten_ns  # rows whose last packet was before this count as absent; it is never after the clock
+    bint holds_forgotten  # whether some of those may still take room
     int64_t clock_ns  # never goes back, so the rows are in the order of their times
     bint is_sampling
     uint32_t probe_kinds  # a bit for each kind of conversation that counts in `probers`

@@ -175,6 +175,7 @@ cdef class ConversationTable:
         """
         cdef Table* table = &self.table
         cdef uint32_t[::1] recent = np.empty(table.size + 1, np.uint32)
+        since_ns = max(since_ns, table.forgotten_ns)
         cdef Py_ssize_t i, open_rows = 0, calm_rows = 0, found = list_recent(table, since_ns, &recent[0])
         number_array, packet_array = np.empty((2, found + 1), np.intp), np.empty((2, found + 1))
         cdef Py_ssize_t[:, ::1] numbers = number_array
@@ -198,6 +199,7 @@ cdef class ConversationTable:
     def has_seen_more(self, Py_ssize_t count, int64_t since_ns):
         """Whether more than so many rows have had a packet since this time."""
         cdef Py_ssize_t i, seen = 0, size = self.table.size
+        since_ns = max(since_ns, self.table.forgotten_ns)
         if not 0 <= count < size:
             return count < size
         if self.table.index.rows[size - count - 1].opened_ns >= since_ns:
@@ -209,6 +211,7 @@ cdef class ConversationTable:
     def population(self, int64_t since_ns):
         """For each kind, how many conversations the rows stand for that have had a packet since this time."""
         cdef uint32_t[::1] recent = np.empty(self.table.size + 1, np.uint32)
+        since_ns = max(since_ns, self.table.forgotten_ns)
         cdef Py_ssize_t i, found = list_recent(&self.table, since_ns, &recent[0])
         cdef int64_t sums[KINDS]
         cdef const Conversation* row
@@ -220,10 +223,22 @@ cdef class ConversationTable:
         return sums
 
     def forget(self, int64_t since_ns):
-        """Forgets the rows that have had no packet since this time."""
-        cdef uint32_t[::1] numbers = np.empty(self.table.size + 1, np.uint32)
+        """Forgets the rows that have had no packet since this time. While there is much room, they stay in place."""
+        if since_ns <= self.table.forgotten_ns:
+            return
+        self.table.forgotten_ns, self.table.holds_forgotten = since_ns, True
+        if 2 * self.table.size > self.table.capacity or since_ns > self.table.clock_ns:
+            self.drop_forgotten()
+
+    def drop_forgotten(self):
+        """Frees the rows that `forget` has left in place. Returns whether there were any."""
+        cdef Py_ssize_t size = self.table.size
+        if not self.table.holds_forgotten:
+            return False
+        cdef uint32_t[::1] numbers = np.empty(size + 1, np.uint32)
         with nogil:
-            keep(&self.table, &numbers[0], list_staying(&self.table, since_ns, NULL, &numbers[0]), NULL)
+            keep(&self.table, &numbers[0], list_staying(&self.table, NULL, &numbers[0]), NULL)
+        return self.table.size < size
 
     def thin_out(self, int64_t since_ns, const uint8_t[::1] levels not None, const uint8_t[::1] opening not None,
                  Py_ssize_t most, Py_ssize_t room):
@@ -237,11 +252,11 @@ cdef class ConversationTable:
         if not 0 <= room <= most:
             raise ValueError("the room does not fit")
         memcpy(self.table.levels, &opening[0], KINDS)
-        self.table.is_sampling = any(bytes(opening))
+        self.table.is_sampling, self.table.forgotten_ns = any(bytes(opening)), max(since_ns, self.table.forgotten_ns)
         cdef uint32_t[::1] numbers = np.empty(self.table.size + 1, np.uint32)
         cdef Py_ssize_t count, first
         with nogil:
-            count = list_staying(&self.table, since_ns, &levels[0], &numbers[0])
+            count = list_staying(&self.table, &levels[0], &numbers[0])
             first = count - room if count > most else 0
             keep(&self.table, &numbers[first], count - first, &levels[0])
 
@@ -281,8 +296,9 @@ cdef Py_ssize_t list_recent(const Table* table, int64_t since_ns, uint32_t* numb
     return found
 
 
-cdef Py_ssize_t list_staying(const Table* table, int64_t since_ns, const uint8_t* levels,
-                             uint32_t* numbers) noexcept nogil:
+cdef Py_ssize_t list_staying(const Table* table, const uint8_t* levels, uint32_t* numbers) noexcept nogil:
+    """Lists the rows that are not forgotten, and with `levels` only those in their kind's sample."""
+    cdef int64_t since_ns = table.forgotten_ns
     cdef Py_ssize_t i, count = 0, found = list_recent(table, since_ns, numbers)
     cdef const Conversation* row
     for i in range(found):
@@ -316,6 +332,7 @@ cdef void keep(Table* table, const uint32_t* numbers, Py_ssize_t count, const ui
         judged, reported = judged + (number < table.judged), reported + (number < table.reported)
         late += (row.counted != 0) & (row.state & ANSWERED != 0)
     table.size, table.judged, table.reported, table.late = count, judged, reported, late
+    table.forgotten_ns, table.holds_forgotten = min(table.forgotten_ns, table.clock_ns), False
 
 
 cdef inline double largest(const double* cells) noexcept nogil:

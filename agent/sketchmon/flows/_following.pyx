@@ -222,7 +222,7 @@ cdef Py_ssize_t take_all(Table* table, const Packets* chunk, Described* describe
     cdef Index index = table.index
     cdef Packets batch = chunk[0]
     cdef Py_ssize_t i, j
-    cdef int64_t clock_ns = table.clock_ns, last_ns = moment.last_ns
+    cdef int64_t clock_ns = table.clock_ns, last_ns = moment.last_ns, forgotten_ns = table.forgotten_ns
     cdef uint64_t key_hash, piece = 0
     cdef uint32_t* slot
     cdef uint32_t number
@@ -253,7 +253,7 @@ cdef Py_ssize_t take_all(Table* table, const Packets* chunk, Described* describe
             fragmented = FRAGMENTED * (fragment_of(piece) != WHOLE)
         slot = find(&index, key_hash, described.signs[j] >> SIGN_BITS)
         number = (slot[0] & ROW_MASK) - 1
-        if slot[0] and not begins_again(index.rows + number, traits & KIND):
+        if slot[0] and not begins_again(index.rows + number, traits & KIND, forgotten_ns):
             row, clock_ns = index.rows + number, max(clock_ns, min(batch.times_ns[i], last_ns))
             expire_seconds(row, moment)
             go_on(table, row, traits, fragmented, batch.packets[i], batch.octets[i], moment)
@@ -285,8 +285,10 @@ cdef inline void prefetch_row(const Index* index, const Described* described, Py
     prefetch(index.rows + entry * (entry <= ROW_MASK) - 1)
 
 
-cdef inline bint begins_again(const Conversation* row, uint8_t kind) noexcept nogil:
+cdef inline bint begins_again(const Conversation* row, uint8_t kind, int64_t forgotten_ns) noexcept nogil:
     """The same ports may be used again, and the reply to a ping may have been seen before any request."""
+    if row.seen_ns < forgotten_ns:
+        return True
     return (kind == KIND_SYN and row.state & ANSWERED) or (kind == KIND_PING and row.kind == KIND_ICMP)
 
 

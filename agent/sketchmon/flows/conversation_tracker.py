@@ -53,7 +53,8 @@ class ConversationTracker:
         It yields whenever the table is full, and the caller must then call `sweep` before going on.
         """
         while (start := self.table.follow(packets, start, end, second)) < end:
-            yield
+            if not self.table.drop_forgotten():
+                yield
 
     def count_changes(self) -> Iterator[CountChanges]:
         """Yields, once each, the conversations that were judged to be unanswered, and then those answered since."""

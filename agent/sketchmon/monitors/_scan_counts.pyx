@@ -13,7 +13,7 @@ from sketchmon.flows._conversation_rows cimport Conversation, address_id, count_
 from sketchmon.flows._id_groups cimport IdGroups, close_groups, empty_groups, group_of, open_groups
 from sketchmon.flows._layout cimport ACK, FlowKey, is_ipv4, swap16, swap64
 from sketchmon.flows._ports cimport looks_like_an_answer
-from streamsketch.core._hashing cimport fold_words, make_salts, scramble
+from streamsketch.core._hashing cimport fold_words, make_salts, prefetch, scramble
 
 import os
 
@@ -187,7 +187,9 @@ cdef Py_ssize_t of_new_targets(Memory* memory, const Hashing* hashing, Probe* pr
         target[2] = <uint64_t>swap16(key.dst_port) << 8 | key.protocol
         cell = cell_of(scramble(hashing.target_start + fold_words(target, 3, hashing.target_salts)) + probes[i].failed)
         probes[i].cell = cell
-        memory.filled += has(memory, cell, 0) ^ 1
+        prefetch(memory.cells[cell >> 6])
+    for i in range(count):
+        memory.filled += has(memory, probes[i].cell, 0) ^ 1
     for i in range(count):
         probes[kept], cell, key = probes[i], probes[i].cell, &probes[i].row.key
         kept += (knows(memory, cell) | is_group(key.dst_ip)) ^ 1
