@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from streamsketch.core._hashing import MAX_KEY_BYTES
 from streamsketch.core.codec import State, StateReader
-from streamsketch.core.keys import KeyBatch, KeyType, distinct_rows, keys_state, restore_keys
+from streamsketch.core.keys import KeyBatch, KeyType, keys_state, restore_keys
 from streamsketch.core.short_floats import from_codes, to_codes
 from streamsketch.distinct._peer_counts import COUNT_STEPS, MAX_PEERS
 from streamsketch.distinct._stored_peers import entries_of, gaps_of
@@ -123,11 +123,12 @@ def _restore_keys(state: StateReader, most: int) -> KeyBatch:
 
 def _counts_state(counts: PeerCounts) -> State:
     """Many keys have the same counts, so each different row of them is stored once."""
-    table = np.array([counts.counted * COUNT_STEPS, *counts[1:]]).astype(np.int64)
-    different, rows = distinct_rows(
-        np.ascontiguousarray(table.T).byteswap().view(np.uint64)
-    )  # so bytes sort as numbers
-    return {"count_rows": rows, "counts": different.byteswap().view(np.int64).T}
+    table = np.array([counts.counted * COUNT_STEPS, *counts[1:]], np.int64)
+    order = np.lexsort(table[::-1])
+    table, is_new, rows = table.take(order, axis=1), np.ones(len(order), bool), np.empty(len(order), np.int64)
+    is_new[1:] = (table[:, 1:] != table[:, :-1]).any(axis=0)
+    rows[order] = is_new.cumsum() - 1
+    return {"count_rows": rows, "counts": table.compress(is_new, axis=1)}
 
 
 def _restore_counts(state: StateReader, keys: int) -> PeerCounts:
