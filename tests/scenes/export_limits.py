@@ -47,7 +47,7 @@ LIMITS = (
     Limit(
         _RECORDS,
         "orphan-fragments ipv6-orphan-fragments",
-        "a record does not show that its few packets came in bursts, which puts a short flood's peak a quarter too high",
+        "a record hides that its few packets came in bursts, which puts a short flood's peak a quarter too high",
         is_named=True,
     ),
     Limit(
