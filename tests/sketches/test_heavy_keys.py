@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 import pytest
 
-from streamsketch import KeyBatch, MisraGries, SketchError
+from streamsketch import EntropySketch, KeyBatch, MisraGries, SketchError
 from streamsketch.core.keys import KeyType, byte_order
 from streamsketch.frequency._listing import largest_changes
 from streamsketch.frequency.heavy_keys import HeavyKeys, listing_of
@@ -111,7 +111,7 @@ def test_distinct_keys_are_trimmed_to_the_heaviest_of_each_column(capacity, coun
     sketch, kept = MisraGries(capacity, columns=2), set()
     sketch.update_distinct(keys, weights)
     for column in weights:
-        kept.update(np.lexsort((keys.hashes(0), -column))[:capacity].tolist())
+        kept.update(np.lexsort((keys.hashes(0), keys.hashes(0) % 2**24, -column))[:capacity].tolist())
     for number, column in enumerate(weights):
         heavy = sketch.heavy_keys(number)
         assert by_key(heavy) == {name: (column[row],) * 3 for row, name in enumerate(names(keys)) if row in kept}
@@ -146,3 +146,14 @@ def test_no_answer_can_change_the_sketch():
     with pytest.raises(ValueError, match="read-only"):
         sketch.heavy_keys(copy=False).lower[0] = 0
     assert sketch.estimate(1) == (5, 5, 5)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_keys_that_win_ties_do_not_bias_the_entropy_that_they_help_with(seed):
+    keys = np.arange(40_000)
+    heavy, sketch = MisraGries(2000, seed=seed), EntropySketch(4096, 8192, heavy_keys=0, seed=seed)
+    heavy.update_distinct(keys)
+    sketch.update(keys)
+    figure = sketch.estimate(heavy=heavy.heavy_keys())
+    assert figure.lower <= np.log2(len(keys)) <= figure.upper
+    assert figure.value == pytest.approx(np.log2(len(keys)), rel=0.01)

@@ -39,15 +39,18 @@ cdef void choose_rows(Cut* cuts, const uint64_t* hashes, Py_ssize_t count, Py_ss
                       uint64_t* scratch) noexcept nogil:
     """Marks the rows to drop in `scratch`, which has three words for each, and raises the floors to cover them.
 
-    Ties go to the smaller hashes, so that the order of the rows does not matter. Only if equal hashes tie does it.
+    Ties are broken by the hashes, so that the order of the rows does not matter. Only if equal hashes tie does it.
+    Their lowest bits decide, which EntropySketch does not use: it samples the smallest hashes, and if just those keys
+    were listed, its estimate with the help of the listed keys would be too low.
     """
     cdef Py_ssize_t i
-    cdef const uint64_t* breakers = hashes
+    cdef uint64_t* breakers = scratch + 2 * count
+    for i in range(count):
+        breakers[i] = hashes[i] << 40 | hashes[i] >> 24
     while not (find_cut(cuts, breakers, count, capacity, scratch)
                and find_cut(cuts + 1, breakers, count, capacity, scratch)):
         for i in range(count):
-            scratch[2 * count + i] = i
-        breakers = scratch + 2 * count
+            breakers[i] = i
     apply_cuts(cuts, breakers, count, scratch)
 
 
