@@ -1,6 +1,8 @@
 """Live capture beside tcpdump and pmacctd: one core sends minimum-size frames over a veth pair, and one captures.
 
     make tools TOOLS=pmacctd && sudo .venv/bin/python -m benchmarks.live [--seconds 60]
+    sudo .venv/bin/python -m benchmarks.live idle --window 60 --seconds 180    the daemon's processor time when idle
+    sudo .venv/bin/python -m benchmarks.live memory --protocol tcp             its memory, beside `sketchmon check`
 
 Everything runs inside two network namespaces that reach nothing but each other. CPU time is that of each program's
 processes while the frames flow. On a veth pair the kernel copies a frame into the capture ring on the sender's core,
@@ -8,12 +10,10 @@ so that cost shows in the rate, for all programs alike.
 """
 
 import argparse
-import ctypes
 import os
 import platform
 import re
 import signal
-import socket
 import subprocess
 import tempfile
 import threading
@@ -21,48 +21,15 @@ import time
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-import numpy as np
-
+from benchmarks.live_costs import idle, memory
+from benchmarks.sending import make_frames, send
 from tests import tools
 from tests.daemon import daemon
 from tests.network import INTERFACE, host_pair
 from tests.servers import wait_until
-from tests.traffic import SYN
 
-FRAME_BYTES, BATCH = 60, 1024
-SOL_PACKET, PACKET_QDISC_BYPASS = 263, 20
 BUFFER_BYTES, SNAPLEN = 32 << 20, 256  # sketchmon's defaults, given to the others too
-SETTLE_S = 1
-
-
-def make_frames(sender, receiver, protocol, flows):
-    """To the receiver, from random ports and addresses of 198.18.0.0/15. A wrong checksum keeps it from answering."""
-    frame = sender.frame(receiver, protocol, flags=SYN).ljust(FRAME_BYTES, b"\0")
-    random = np.random.default_rng(1)
-    frames = np.tile(np.frombuffer(frame, np.uint8), (flows, 1))
-    frames[:, 26:30] = (0xC6120000 + random.integers(1 << 17, size=(flows, 1))).astype(">u4").view(np.uint8)
-    frames[:, 34:36] = random.integers(1024, 1 << 16, size=(flows, 1)).astype(">u2").view(np.uint8)
-    return frames[np.arange(-(-flows // BATCH) * BATCH) % flows]
-
-
-def send(frames, seconds, core):
-    """As fast as sendmmsg can, with the layout of a 64-bit machine. Returns how many frames went."""
-    os.sched_setaffinity(0, {core})
-    vectors = np.full((len(frames), 2), FRAME_BYTES, np.uint64)
-    vectors[:, 0] = frames.ctypes.data + FRAME_BYTES * np.arange(len(frames))
-    headers = np.zeros((len(frames), 8), np.uint64)
-    headers[:, 2], headers[:, 3] = vectors.ctypes.data + 16 * np.arange(len(frames)), 1
-    sendmmsg = ctypes.CDLL(None, use_errno=True).sendmmsg
-    batches = [ctypes.c_void_p(headers[start:].ctypes.data) for start in range(0, len(frames), BATCH)]
-    with socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0) as link:
-        link.setsockopt(SOL_PACKET, PACKET_QDISC_BYPASS, 1)
-        link.bind((INTERFACE, 0))
-        sent, turn, deadline = 0, 0, time.monotonic() + seconds
-        while time.monotonic() < deadline:
-            if (count := sendmmsg(link.fileno(), batches[turn % len(batches)], BATCH, 0)) < 0:
-                raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
-            sent, turn = sent + count, turn + 1
-    return sent
+SETTLE_S = 1.5
 
 
 def family(pid):
@@ -176,19 +143,24 @@ def measure(name, arguments, sending_core):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("table", nargs="?", choices=["throughput", "idle", "memory"], default="throughput")
+    parser.add_argument("--rate", type=int, default=100_000, help="packets a second, for the table of memory")
     parser.add_argument("--seconds", type=float, default=60)
     parser.add_argument("--window", type=int, default=10, help="in seconds")
     parser.add_argument("--flows", type=int, default=1 << 18)
     parser.add_argument("--protocol", choices=["udp", "tcp"], default="udp", help="tcp sends SYNs")
     parser.add_argument("--programs", nargs="+", choices=list(PROGRAMS), default=list(PROGRAMS))
     arguments = parser.parse_args()
+    print(f"{platform.platform()}; load {os.getloadavg()[0]:.1f}; {vars(arguments)}")
+    if arguments.table != "throughput":
+        {"idle": idle, "memory": memory}[arguments.table](arguments)
+        return
     if len(cores := sorted(os.sched_getaffinity(0))) < 2:
         parser.error("it needs two cores")
     if missing := [name for name in arguments.programs if name != "sketchmon" and not tools.find(name)]:
         parser.error(f'run: make tools TOOLS="{" ".join(missing)}"')
     os.sched_setaffinity(0, {cores[1]})  # which the programs, and the scrapes, inherit
-    print(f"{platform.platform()}; load {os.getloadavg()[0]:.1f}; {vars(arguments)}\n")
-    print("| Program | Packets a second | Sent | Counted | Dropped | CPU a counted packet | Of a core | |")
+    print("\n| Program | Packets a second | Sent | Counted | Dropped | CPU a counted packet | Of a core | |")
     print("| --- | ---: | ---: | ---: | ---: | ---: | ---: | --- |")
     for name in arguments.programs:
         measure(name, arguments, cores[0])
