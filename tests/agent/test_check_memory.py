@@ -1,8 +1,9 @@
 """The memory that `sketchmon check` promises includes the tables that only a listener has."""
 
 from sketchmon import Config
-from sketchmon.cli.commands.check import _memory_needed
+from sketchmon.cli.commands.check import _history_bytes, _memory_needed
 from sketchmon.flows.record_tracker import PAIR
+from sketchmon.history import recent
 from sketchmon.monitors.monitor_set import MonitorSet, SketchSettings
 
 
@@ -21,3 +22,11 @@ def test_a_listener_is_charged_for_its_table_of_flow_records():
     listening = growth_when_live({"flow_exports": {"listen": ["127.0.0.1:2055"]}}, 65536)
     capturing = growth_when_live({"capture": {"interfaces": ["lo"]}}, 65536)
     assert listening - capturing >= (65536 - 2048) * PAIR.itemsize
+
+
+def test_a_daemon_without_a_store_is_charged_for_the_snapshots_that_it_keeps_in_memory():
+    stored, unstored, without_history = (
+        _history_bytes(Config.from_dict({"snapshots": snapshots}))
+        for snapshots in ({"directory": "saved"}, {}, {"directory": "saved", "history": False})
+    )
+    assert stored < recent.MAX_BYTES < unstored == without_history

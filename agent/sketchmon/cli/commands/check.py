@@ -14,18 +14,21 @@ from sketchmon.errors import ConfigError
 from sketchmon.flow_exports.sockets import exposure_warning
 from sketchmon.flows.handshakes import HandshakeTracker
 from sketchmon.flows.record_tracker import RecordTracker
+from sketchmon.history import recent
+from sketchmon.live.closer import MAX_QUEUED
 from sketchmon.monitors.feed import Feed
 from sketchmon.monitors.monitor_set import OPTIONAL_MONITORS, MonitorSet, SketchSettings
 from sketchmon.reports.names import Names
 from sketchmon.reports.units import printable
+from sketchmon.web.history import MAX_WINDOWS
 from sketchmon.windows.conversation_watch import ConversationWatch
+from sketchmon.windows.window import Window
 from streamsketch.core.parameters import format_size
 
 # Measured allowances for what the monitors do not count themselves.
-_BASE_BYTES = 60 << 20  # the interpreter, libraries, a batch, closing a window, and what the allocator keeps
-_WORKER_BYTES = 16 << 20  # a batch
-_SERVING_BYTES = 48 << 20  # the HTTP server, and the history of its page
+_BASE_BYTES = 60 << 20  # the interpreter, libraries, batches or the HTTP server, and what the allocator keeps
 _LISTENER_BYTES = 72 << 20  # the caps on templates, interfaces, waiting data and datagrams
+_REPORT_BYTES = 8 << 10  # of a busy window, compressed
 _SHRINKAGE = 8  # a closed window is about this many times smaller than an open one
 
 
@@ -54,9 +57,18 @@ def command(config_path: str) -> None:
     for warning in filter(None, [*warnings, exposure_warning(config.flow_exports)]):
         warn(warning)
     sizes, more_when_live = _memory_needed(config, monitors)
-    totals = ("total", sizes.total()), ("in live capture", sizes.total() + more_when_live)
-    rows = [f"  {name:<26}{format_size(size):>12}" for name, size in (*sizes.items(), *totals)]
+    history = _history_bytes(config)
+    lines = {**sizes, "total": sizes.total(), "more for live traffic": more_when_live}
+    lines |= {"history, once full": history, "in live capture": sizes.total() + more_when_live + history}
+    rows = [f"  {name:<26}{format_size(size):>12}" for name, size in lines.items()]
     echo("\n".join([f"{printable(config_path)} is valid. The memory that it needs, whatever the traffic:", *rows]))
+
+
+def _history_bytes(config: Config) -> int:
+    """A daemon keeps its windows' reports, and beside them a view of its store or else the latest snapshots."""
+    reports = MAX_WINDOWS * _REPORT_BYTES
+    has_store = config.snapshots.directory and config.snapshots.history.enabled
+    return reports + (reports if has_store else recent.MAX_BYTES)
 
 
 def _memory_needed(config: Config, monitors: MonitorSet) -> tuple[Counter[str], int]:
@@ -77,10 +89,10 @@ def _memory_needed(config: Config, monitors: MonitorSet) -> tuple[Counter[str], 
     capture = config.capture
     listeners = 1 if config.flow_exports.listen else 0
     workers = listeners + (capture.workers if config.captured_interfaces else 0)
-    # Each worker fills a window while its last one is being closed. One open window is counted above.
-    live = (2 * workers - 1) * open_window
-    live += workers * (sizes["summing"] + _WORKER_BYTES) + listeners * _LISTENER_BYTES
+    live = (workers - 1) * (open_window + sizes["summing"]) + listeners * _LISTENER_BYTES  # one worker is counted above
+    # The next window's tables grow while the last is being closed. Linear ones are slow to close, so they queue up.
+    live += (open_window - linear) // 2 + workers * MAX_QUEUED[Window] * linear
     if listeners and (unanswered := config.monitors.unanswered_conversations).enabled:
         live += RecordTracker(unanswered.conversations, config.seed).memory_bytes
-    live += capture.buffer_size * len(config.captured_interfaces) + _SERVING_BYTES
+    live += capture.buffer_size * len(config.captured_interfaces)
     return sizes, live
