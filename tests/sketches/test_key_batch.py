@@ -1,6 +1,7 @@
 """The short cuts in converting keys, weights and parameters give what the general way does."""
 
 import math
+from concurrent.futures import ThreadPoolExecutor
 from fractions import Fraction
 
 import numpy as np
@@ -42,3 +43,15 @@ def test_columns_that_the_compiled_loops_cannot_read_are_copied():
 def test_a_share_is_read_as_the_decimal_that_it_prints_as(share):
     for total in (0, 1, 100, 10**7, 2**63 - 1, -30):
         assert weight_of_share(share, total) == max(math.ceil(Fraction(str(float(share))) * total), 1)
+
+
+def test_threads_that_share_a_batch_each_get_the_hashes_of_their_own_seed():
+    keys = np.arange(200_000)
+    batch, peers = KeyBatch.of(keys), KeyBatch.of(keys + 1)
+
+    def hashes_of(batch, seed):
+        return batch.hashes(seed).tobytes(), batch.pair_hashes(peers, seed).tobytes()
+
+    expected = [hashes_of(KeyBatch.of(keys), seed) for seed in range(2)]
+    with ThreadPoolExecutor(4) as pool:
+        assert all(pool.map(lambda seed: hashes_of(batch, seed) == expected[seed], [0, 0, 1, 1] * 15))

@@ -75,8 +75,9 @@ class KeyBatch:
     It may share memory with the array that it was made of, which must not change while the batch is in use.
     """
 
-    _seed: int | None = None
-    _hashes: NDArray[np.uint64]
+    # The latest hashes with their seed, and the latest hashes of pairs with those of the peers. Threads may share a
+    # batch, so each is replaced as a whole, and only once it is filled in.
+    _hashes: tuple[int, NDArray[np.uint64]] | None = None
     _pairs: tuple[NDArray[np.uint64], NDArray[np.uint64]] | None = None
 
     def __init__(self, words: NDArray[np.uint64], key_type: KeyType) -> None:
@@ -118,8 +119,9 @@ class KeyBatch:
         # On adjacent rows, take is several times as quick as indexing; on others it would first copy them all.
         words = self.words.take(rows, axis=0) if by_number and self.words.flags.c_contiguous else self.words[rows]  # type: ignore[arg-type]
         chosen = KeyBatch(words, self.type)
-        if self._seed is not None:
-            chosen._seed, chosen._hashes = self._seed, np.ascontiguousarray(self._hashes[rows])
+        if (known := self._hashes) is not None:
+            seed, hashes = known
+            chosen._hashes = seed, np.ascontiguousarray(hashes[rows])
         return chosen
 
     def row_of(self, key: "KeyBatch") -> int | None:
@@ -129,23 +131,26 @@ class KeyBatch:
 
     def hashes(self, seed: int) -> NDArray[np.uint64]:
         """The 64-bit hash of each key. The array is kept for the next call with this seed, so do not change it."""
-        if self._seed != seed:
-            self._hashes = np.empty(len(self.words), np.uint64)
-            hash_words(self.words, seed, self._hashes)
-            self._seed = seed
-        return self._hashes
+        if (known := self._hashes) is not None and known[0] == seed:
+            return known[1]
+        hashes = np.empty(len(self.words), np.uint64)
+        hash_words(self.words, seed, hashes)
+        self._hashes = seed, hashes
+        return hashes
 
     def know_hashes(self, seed: int, hashes: NDArray[np.uint64]) -> None:
         """For a caller that has already worked out what `hashes` would."""
-        self._seed, self._hashes = seed, hashes
+        self._hashes = seed, hashes
 
     def pair_hashes(self, peers: "KeyBatch", seed: int) -> NDArray[np.uint64]:
         """Of each key with its peer. It remembers those of the last peers, so they must not be changed."""
         theirs = peers.hashes(seed)
-        if self._pairs is None or self._pairs[0] is not theirs:
-            self._pairs = theirs, np.empty(len(self), np.uint64)
-            hash_pairs(self.hashes(seed), *self._pairs)
-        return self._pairs[1]
+        if (known := self._pairs) is not None and known[0] is theirs:
+            return known[1]
+        hashes = np.empty(len(self), np.uint64)
+        hash_pairs(self.hashes(seed), theirs, hashes)
+        self._pairs = theirs, hashes
+        return hashes
 
 
 def is_one_key(keys: object) -> bool:
