@@ -12,7 +12,7 @@ from sketchmon.flows.playout import MAX_ROWS, Playout
 from sketchmon.flows.records import RecordKind, plain_packets
 from sketchmon.flows.site import Site
 from sketchmon.flows.updates import FlowUpdates
-from sketchmon.summing.window_points import WindowPoints
+from sketchmon.summing.window_points import ChosenPoints, WindowPoints
 
 SECOND_NS = 10**9
 
@@ -62,3 +62,17 @@ def test_a_rows_point_comes_back_out_of_its_key_and_leaves_the_key_as_it_was():
     assert [back.points.table[number] for number in back.points.numbers] == [table[place] for place in places]
     with pytest.raises(IndexError, match="outside its table"):
         points.numbers_of(Points(table, np.array([len(table)], np.uint32)))
+
+
+def test_a_windows_points_can_be_read_while_more_are_being_added():
+    """A replay's other threads read the table, and may do so at any moment."""
+    source, table, seen = [Point("1"), Point("2"), Point("3")], ChosenPoints(), []
+
+    class WatchedPlaces(list):
+        def __iter__(self):
+            seen.append(table[0:])
+            return super().__iter__()
+
+    table.extend(source, [2])
+    table.extend(source, WatchedPlaces([0, 1]))
+    assert (seen, table[0:], table[-1]) == ([source[2:]], [source[2], *source[:2]], source[1])

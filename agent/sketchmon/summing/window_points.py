@@ -19,7 +19,10 @@ _LONG_TABLE = 1024
 
 
 class ChosenPoints(Sequence[Point]):
-    """A table of some of the points of other tables. It refers to them by place, and so holds no object for each."""
+    """A table of some of the points of other tables. It refers to them by place, and so holds no object for each.
+
+    Other threads may read it while one extends it: a point counts only once it has both its table and its place.
+    """
 
     def __init__(self) -> None:
         self._sources: list[Sequence[Point]] = []  # each point's table
@@ -39,8 +42,9 @@ class ChosenPoints(Sequence[Point]):
     def __getitem__(self, index: slice) -> list[Point]: ...
     def __getitem__(self, index: int | slice) -> Point | list[Point]:
         if isinstance(index, slice):
-            return [source[place] for source, place in zip(self._sources[index], self._places[index], strict=True)]
-        return self._sources[index][self._places[index]]
+            return [self._sources[number][self._places[number]] for number in range(len(self))[index]]
+        number = range(len(self))[index]
+        return self._sources[number][self._places[number]]
 
 
 class WindowPoints:
