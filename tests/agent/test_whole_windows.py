@@ -70,3 +70,12 @@ def test_a_window_is_whole_until_its_flows_fill_the_table(monkeypatch, flows, is
     monitors = monitors_of([updates_from_columns(np.arange(flows), 1, 2, 100, 0)])
     assert len(given) == is_whole
     assert [figure.value for figure in monitors.top.top("dst_ip", "packets", 2)] == [2 * flows]
+
+
+def test_whether_a_window_is_whole_does_not_depend_on_the_weight_of_the_one_before():
+    combiner = FlowCombiner()
+    filling = updates_from_columns(np.arange(FLOW_ROWS), 1, 1, 2**61 // FLOW_ROWS, 0)
+    assert [len(flows) for flows in through(combiner, [filling])] == [FLOW_ROWS]
+    combiner.begin()
+    assert list(combiner.add(updates_from_columns(1, 2, 1, 3 << 60, 0))) == []
+    assert combiner.is_whole

@@ -78,7 +78,7 @@ cdef class FlowTable:
         return start
 
     def append(self, const uint64_t[:, ::1] keys, const int64_t[::1] packets, const int64_t[::1] octets):
-        """Copies rows in without summing them. Later rows are not summed with them either."""
+        """Copies rows in without summing or indexing them. `clear` must come before the next `add`."""
         cdef Py_ssize_t count = keys.shape[0]
         if not self.room - self.size >= count == packets.shape[0] == octets.shape[0] or keys.shape[1] != FLOW_WORDS:
             raise ValueError("these are not flow keys and their weights, or too many")
@@ -89,7 +89,10 @@ cdef class FlowTable:
             self.size += count
 
     def clear(self):
-        """Forgets the rows, which stay in `keys` and `weights` until more are added. The next may be as many."""
+        """Forgets the rows, which stay readable in `keys` and `weights` until more are added.
+
+        The index keeps room for as many flows again, since one window is usually much like the last.
+        """
         cdef Py_ssize_t held = self.size
         self.size = 0
         self.make_index(slot_bits_for(min(2 * held, self.room)))

@@ -33,7 +33,7 @@ class FlowCombiner:
 
     def begin(self) -> None:
         """Starts afresh for another window. That keeps the table's pages, which would cost more than a small window."""
-        self.is_whole, self._rows_to_pass_on = True, 0
+        self.is_whole, self._total, self._rows_to_pass_on = True, 0, 0
         if self._table.size:
             self._emptied()
 
@@ -61,6 +61,7 @@ class FlowCombiner:
 
     def flush(self) -> Iterator[FlowUpdates]:
         """Yields all that it holds."""
+        self._total = 0
         if self._table.size:
             self.is_whole = False
             yield self._emptied()
@@ -79,6 +80,6 @@ class FlowCombiner:
     def _emptied(self) -> FlowUpdates:
         table, size = self._table, self._table.size
         table.clear()
-        self._total = self._summed_rows = 0
+        self._summed_rows = 0
         packets, octets = table.weights[0, :size], table.weights[1, :size]
         return FlowUpdates(self._keys[:size], packets, octets, _NO_TIMES[:size], _NO_STATUSES[:size])
