@@ -7,7 +7,7 @@ import pytest
 
 from streamsketch import EntropySketch, KeyBatch, MisraGries, SketchError
 from streamsketch.core.keys import KeyType, byte_order
-from streamsketch.frequency._listing import largest_changes
+from streamsketch.frequency._changes import largest_changes
 from streamsketch.frequency.heavy_keys import HeavyKeys, listing_of
 from streamsketch.frequency.misra_gries import ranked_listings
 from tests.sketches.test_misra_gries import assert_guarantee

@@ -15,7 +15,7 @@ from sketchmon.monitors.readings import Reading, Watched, keyed_readings
 from sketchmon.monitors.report_fields import WEIGHTS, ReportField, Weight, weight_gauges
 from sketchmon.monitors.sketch_store import SketchStore
 from streamsketch import KeyBatch, KeyFigure
-from streamsketch.frequency._listing import largest_changes
+from streamsketch.frequency._changes import largest_changes
 from streamsketch.frequency.heavy_keys import HeavyKeys, listing_of
 
 if TYPE_CHECKING:

@@ -1,6 +1,8 @@
 cimport cython
 from libc.stdint cimport int64_t, uint64_t
 
+from streamsketch.core._ranking cimport Ranking
+
 
 @cython.final
 cdef class Listing:
@@ -15,3 +17,7 @@ cdef class Listing:
 
     cdef object array_at(self, const void* start, tuple shape, dtype)
     cdef tuple made_arrays(self)
+
+
+cdef const int64_t* estimates_of(Listing listing) except? NULL
+cdef object ranked_words(const Ranking* ranking)

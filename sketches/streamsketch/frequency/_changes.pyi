@@ -1,0 +1,3 @@
+from streamsketch.frequency._listing import Listing, Ranked
+
+def largest_changes(before: tuple[Listing, ...], after: tuple[Listing, ...], count: int) -> list[Ranked]: ...
