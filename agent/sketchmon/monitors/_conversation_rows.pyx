@@ -7,30 +7,20 @@ cimport cython
 from cpython.mem cimport PyMem_Free
 from libc.math cimport INFINITY, sqrt
 from libc.stdint cimport INT64_MAX, INT64_MIN, int64_t, uint8_t, uint32_t, uint64_t
-from libc.stdlib cimport qsort
 from libc.string cimport memcpy
 
 from sketchmon.flows._conversation_keys cimport ANSWERED, KIND_ACK, KIND_OTHER, KIND_PING, KIND_SYN, KIND_UDP, REFUSED
-from sketchmon.flows._layout cimport FLOW_WORDS, FlowKey, flow_keys, is_ipv4, swap16, swap64
-from sketchmon.flows._ports cimport looks_like_an_answer
+from sketchmon.flows._conversation_rows cimport RECENT_SECONDS
+from sketchmon.flows._layout cimport FLOW_WORDS, FlowKey, flow_keys, is_ipv4, swap64
+from sketchmon.monitors._heaviest_groups cimport Group, sort_heaviest
 from sketchmon.monitors._key_numbers cimport KeyNumbers, known_number, number_of, resized
+from sketchmon.monitors._traits cimport SOURCE, TO_SAME_PORT, value_of
 
 cdef enum:
-    RECENT_SECONDS = 3
     SYN_PRESSURE = 5  # as in suspects.py
 
 cdef enum:  # Amount in conversation_rows.py
     WEIGHT, ALL_PACKETS, ALL_REPLIES, SEEN_PACKETS, SIZE, SAMPLING_RATE, LASTED_NS, PACKET_RATE, PRESSURE, CLUES
-
-cdef enum:  # Trait in conversation_rows.py
-    SOURCE, DESTINATION, SENDER, NETWORK, TARGET, SRC_PORT, DST_PORT, PROTOCOL, TCP_FLAGS, ICMP_TYPE, FROM_SERVICE
-    TO_SAME_PORT
-
-
-cdef struct Group:
-    double total
-    uint64_t value
-    Py_ssize_t number
 
 
 @cython.final
@@ -462,34 +452,6 @@ cdef inline double amount_of(Columns table, int amount, Py_ssize_t row) noexcept
     return table.packets[row] / table.sampling_rates[row]
 
 
-cdef inline uint64_t value_of(const FlowKey* key, int trait) noexcept:
-    if trait == SOURCE:
-        return address_id(key.src_ip[0], key.src_ip[1])
-    if trait == DESTINATION:
-        return address_id(key.dst_ip[0], key.dst_ip[1])
-    if trait == SENDER:
-        return address_id(key.src_ip[0], key.src_ip[1] if is_ipv4(key.src_ip) else 0)
-    if trait == NETWORK:
-        if is_ipv4(key.dst_ip):
-            return address_id(0, key.dst_ip[1] & 0xFFFFFFFFFFFFULL)
-        return address_id(key.dst_ip[0] & 0xFFFFFFFFULL, 0)
-    if trait == TARGET:
-        return address_id(key.dst_ip[0], key.dst_ip[1]) + swap16(key.dst_port) * 0x1000000000001ULL
-    if trait == SRC_PORT:
-        return swap16(key.src_port)
-    if trait == DST_PORT:
-        return swap16(key.dst_port)
-    if trait == PROTOCOL:
-        return key.protocol
-    if trait == TCP_FLAGS:
-        return key.tcp_flags
-    if trait == ICMP_TYPE:
-        return key.icmp_type
-    if trait == FROM_SERVICE:
-        return looks_like_an_answer(key)
-    return key.src_port == key.dst_port
-
-
 cdef inline uint32_t network_tag(const uint64_t* address) noexcept:
     """An address's first 32 bits or, where those are zero as in IPv4, the 16 that follow its first 96."""
     return <uint32_t>address[0] if <uint32_t>address[0] else <uint32_t>(address[1] >> 32 & 0xFFFF)
@@ -499,11 +461,6 @@ cdef inline bint is_group(const uint64_t* address) noexcept:
     if is_ipv4(address):
         return (address[1] >> 36 & 0xF == 0xE) | (address[1] >> 32 == 0xFFFFFFFFULL)
     return address[0] & 0xFF == 0xFF
-
-
-cdef inline uint64_t address_id(uint64_t first_word, uint64_t second_word) noexcept:
-    """As AddressColumn.ids gives it."""
-    return swap64(first_word) * 0x9E3779B97F4A7C15ULL + swap64(second_word)
 
 
 cdef inline uint64_t leading_ones(int count) noexcept:
@@ -520,28 +477,3 @@ cdef inline double summed(const double* amounts, Py_ssize_t count) noexcept:
     for i in range(count):
         total += amounts[i]
     return total
-
-
-cdef int heavier_first(const void* left, const void* right) noexcept nogil:
-    cdef const Group* one = <const Group*>left
-    cdef const Group* other = <const Group*>right
-    if one.total != other.total:
-        return -1 if one.total > other.total else 1
-    return (one.value > other.value) - (one.value < other.value)
-
-
-cdef Py_ssize_t sort_heaviest(Group* groups, Py_ssize_t count, Py_ssize_t most) noexcept:
-    """Puts the heaviest groups first, in order, and returns how many: `most`, or all if they are fewer."""
-    cdef Py_ssize_t i, place
-    cdef Group group
-    if most >= count:
-        qsort(groups, count, sizeof(Group), heavier_first)
-        return count
-    qsort(groups, most, sizeof(Group), heavier_first)
-    for i in range(most, count):
-        group, place = groups[i], most
-        while place and heavier_first(&group, groups + place - 1) < 0:
-            groups[place] = groups[place - 1]
-            place -= 1
-        groups[place] = group
-    return most
