@@ -2,7 +2,9 @@ cimport cython
 from cpython.mem cimport PyMem_Realloc
 from libc.stdint cimport uint32_t, uint64_t
 
-from streamsketch.core._hashing cimport fold_words, prefetch
+from sketchmon.summing._slots cimport placing_hash
+from streamsketch.core._hashing cimport prefetch
+from streamsketch.core._vectors cimport same_words
 
 cdef enum:
     MOST_KEY_WORDS = 6
@@ -23,7 +25,7 @@ cdef class KeyNumbers:
 
 cdef inline uint64_t home_of(KeyNumbers numbers, const uint64_t* key, Py_ssize_t width) noexcept nogil:
     """The first slot that a key tries. Callers pass the `width`, so that the loops unroll."""
-    return (fold_words(key, width, numbers.salts) * 0x9E3779B97F4A7C15ULL) >> numbers.shift
+    return placing_hash(key, width, numbers.salts) >> numbers.shift
 
 
 cdef inline void expect(KeyNumbers numbers, const uint64_t* key, Py_ssize_t width) noexcept nogil:
@@ -34,14 +36,7 @@ cdef inline void expect(KeyNumbers numbers, const uint64_t* key, Py_ssize_t widt
 cdef inline uint32_t* slot_of(KeyNumbers numbers, const uint64_t* key, Py_ssize_t width) noexcept nogil:
     """The key's slot, or the empty one that it would take."""
     cdef uint64_t slot = home_of(numbers, key, width)
-    cdef uint64_t difference
-    cdef Py_ssize_t word
-    while numbers.slots[slot]:
-        difference = 0
-        for word in range(width):
-            difference |= key[word] ^ numbers.keys[(numbers.slots[slot] - 1) * width + word]
-        if not difference:
-            break
+    while numbers.slots[slot] and not same_words(numbers.keys + (numbers.slots[slot] - 1) * width, key, width):
         slot = (slot + 1) & (0xFFFFFFFFFFFFFFFFULL >> numbers.shift)
     return numbers.slots + slot
 

@@ -1,4 +1,8 @@
-"""Numbers keys in the order in which they first come, for compiled loops that add up rows by key."""
+"""Numbers keys in the order in which they first come, for compiled loops that add up rows by key.
+
+The table lasts between calls, and keeps a copy of each key. To group the rows of a single batch, summing/_groups.pyx is
+quicker.
+"""
 
 cimport cython
 from cpython.mem cimport PyMem_Free

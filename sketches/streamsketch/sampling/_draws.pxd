@@ -18,14 +18,6 @@ cdef inline double uniform(uint64_t salt, uint64_t index) noexcept nogil:
     return <int64_t>(rehash(salt, index) >> 11) * UNIT
 
 
-cdef inline bint same_words(const uint64_t* first, const uint64_t* second, Py_ssize_t width) noexcept nogil:
-    cdef uint64_t differences = 0
-    cdef Py_ssize_t word
-    for word in range(width):
-        differences |= first[word] ^ second[word]
-    return differences == 0
-
-
 cdef inline Py_ssize_t read_columns(weights, Py_ssize_t count, const int64_t** columns) except -1:
     """Points to each column of `count` weights, which the caller keeps alive. Returns how many columns there are."""
     cdef const int64_t[::1] column_view

@@ -10,8 +10,9 @@ from libc.string cimport memcpy
 
 from streamsketch.core._hashing cimport fold_words, leading_zeros, make_salts, multiply_fold
 from streamsketch.core._ranking cimport Ranked, Ranking, begin_ranking, end_ranking, offer
+from streamsketch.core._vectors cimport same_words
 from streamsketch.sampling._bounds cimport Margins, lower_bound, margins_of, upper_bound
-from streamsketch.sampling._draws cimport GOLDEN, WORDS, same_words
+from streamsketch.sampling._draws cimport GOLDEN, WORDS
 
 cdef uint64_t SECRET = int.from_bytes(os.urandom(8))  # so that nobody can pick keys that share a slot
 

@@ -4,7 +4,8 @@ from libc.stdint cimport INT64_MAX, int64_t, uint8_t, uint32_t, uint64_t
 from libc.string cimport memcpy, memset
 
 from streamsketch.core._hashing cimport fold_words, leading_zeros, make_salts, multiply_fold, prefetch, trailing_zeros
-from streamsketch.sampling._draws cimport COLUMNS, GOLDEN, WORDS, read_columns, same_words, uniform
+from streamsketch.core._vectors cimport same_words
+from streamsketch.sampling._draws cimport COLUMNS, GOLDEN, WORDS, read_columns, uniform
 
 cdef enum:
     BLOCK = 256  # rows
