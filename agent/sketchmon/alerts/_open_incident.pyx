@@ -1,4 +1,4 @@
-"""An incident while it lasts, with an alert whose latest figures are put into words only when it is read."""
+"""An incident that has not ended yet. Its alert's summary is written only when somebody reads the alert."""
 
 cimport cython
 

@@ -28,6 +28,7 @@ cdef inline int64_t second_of(int64_t time_ns) noexcept nogil:
 
 
 cdef inline Py_ssize_t end_of_run(const int64_t* times, Py_ssize_t row, Py_ssize_t count, bint in_order) noexcept nogil:
+    """The first later row that is in another second. Among times that are in order, it can search in long strides."""
     cdef uint64_t start_ns = <uint64_t>second_of(times[row]) * SECOND_NS
     cdef Py_ssize_t stride = 4096 if in_order else 1
     while stride:

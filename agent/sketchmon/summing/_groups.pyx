@@ -1,4 +1,4 @@
-"""Groups the rows of one batch by their keys, and sums each group.
+"""Groups the rows of one batch by their keys, and sums each group. A group's leader is its first row.
 
 The work is in several simple passes, which have no branch that depends on whether a key is new. The processor could not
 predict that, and would wait for each row's memory in turn.
@@ -48,7 +48,7 @@ cdef Keys checked_keys(const uint64_t[:, :] keys) except *:
 cdef inline void find(
     Keys keys, Py_ssize_t count, Py_ssize_t width, uint32_t* slots, int bits, uint32_t* leaders
 ) noexcept nogil:
-    """A slot holds the first row with a key plus one, or zero."""
+    """Writes each row's leader: the first row with its key. A slot holds a leader plus one, or zero."""
     cdef Py_ssize_t i, j, end, strays, start = 0
     cdef uint32_t slot, held, mask = (1U << bits) - 1
     cdef uint32_t homes[CHUNK]

@@ -5,9 +5,10 @@ from libc.stdint cimport int64_t, uint64_t
 
 def take_notes(const uint64_t[:, ::1] keys, const int64_t[::1] times_ns, const int64_t[::1] packets,
                const int64_t[::1] octets, Py_ssize_t earlier):
-    """Notes the rows that are a window's 1st, 2nd, 4th... update, if `earlier` came before the batch, then its last.
+    """Returns a note for each row that is the window's 1st, 2nd, 4th, 8th... update, and the last row as bytes.
 
-    A note is the batch's packets and bytes before the row, and the row itself as bytes.
+    `earlier` is how many updates the window had before this batch. A note is the batch's packets and bytes before its
+    row, and the row itself as bytes.
     """
     cdef Py_ssize_t i, row, summed = 0, place = 1, count = keys.shape[0]
     if not 0 < count == times_ns.shape[0] == packets.shape[0] == octets.shape[0] or not 0 <= earlier < 1LL << 61:

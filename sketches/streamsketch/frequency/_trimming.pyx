@@ -136,7 +136,7 @@ def trim_listings(tuple listings not None, const uint64_t[::1] hashes, Py_ssize_
 
 def list_heaviest(const uint64_t[:, :] keys not None, const uint64_t[::1] hashes, const int64_t[::1] first not None,
                   const int64_t[::1] second not None, Py_ssize_t columns, Py_ssize_t capacity):
-    """The same for distinct keys with exact weights, none of them negative. With one column, pass it twice.
+    """As `trim_listings`, for distinct keys with exact weights, none negative. With one column, pass it twice.
 
     A key without any weight is never kept. `hashes` may be None unless there are more than `capacity` keys.
     """

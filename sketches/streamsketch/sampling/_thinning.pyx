@@ -175,7 +175,10 @@ def draw_order(const uint64_t[:, :] keys, const uint32_t[::1] labels, const uint
 
 
 def group_order(const uint32_t[::1] groups):
-    """The rows by the numbers of their groups, and otherwise as they came. Numbers beyond the rows' count are one."""
+    """The rows in the order of their groups' numbers, and otherwise as they came.
+
+    Rows whose number is not below the count of rows form one last group.
+    """
     cdef Py_ssize_t row, count = groups.shape[0]
     cdef uint32_t size, group, start = 0
     if count >> 32:
