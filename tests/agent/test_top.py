@@ -16,6 +16,7 @@ import pyte
 import pytest
 
 from sketchmon import Agent, Config
+from sketchmon.cli.watching import grid
 from sketchmon.cli.watching.drilling import conditions_of_row
 from sketchmon.config.security import ServerSecurity
 from tests.agent.viewing import HOSTILE, demo_reports, serving
@@ -87,12 +88,17 @@ def test_keys_walk_through_a_capture_at_80_by_24():
         flood = ["PAUSED", "00:03:00 to 00:04:00", "544 pkt/s", "src_ip   5,410 (5,364 to 5,455)", "10.17 bits"]
         session.sees(*flood, "▁▂▂█", "10.0.0.80: 5,015 sources", after=LEFT)
         session.sees("dst_ip by packets", "15,065  exact     46%  10.0.0.80", after="dw")
-        session.sees("flow by packets", "22  21 to 22", "> [2001:db8:1::11]:56480", after="DD")
+        session.sees("flow by packets", "22  exact", "> [2001:db8:1::11]:56480", after="DD")
         session.sees("FIRING   00:02:09 HostScan from 203.0.113.66", "203.0.113.66: 1,500 destinations", after=LEFT)
         termios.tcsetwinsize(session.slave, (5, 20))
         session.screen.resize(5, 20)
         session.sees("sketchmon top", "enter drill")
         session.ends(0, after="q")
+
+
+@pytest.mark.parametrize(("lower", "upper", "text"), [(22, 22, "exact"), (21, 22, "21 to 22")])
+def test_a_row_shows_its_bounds_unless_they_meet(lower, upper, text):
+    assert grid._bounds_text({"lower": lower, "upper": upper}, str) == text
 
 
 def test_enter_drills_down_and_a_slash_filters():
