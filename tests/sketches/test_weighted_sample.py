@@ -259,3 +259,12 @@ def test_the_heaviest_sums_are_those_of_grouping_and_sorting(count, size, width)
             assert np.array_equal(keys, groups.keys.words[shown])
             assert figures == (values[shown].tolist(), lower[shown].tolist(), upper[shown].tolist())
             assert unlisted == np.delete(upper, shown).max(initial=groups.most_missed(column))
+
+
+def test_the_bounds_of_the_heaviest_sums_do_not_depend_on_the_order_of_the_rows():
+    """Storing a sample reorders its rows. With such weights, the last bit of a sum of variances moves a bound."""
+    rng, sample = np.random.default_rng(0), WeightedSample(512)
+    sample.update_distinct(np.arange(5000), rng.integers(0, 2**49, 5000))
+    loaded = WeightedSample.from_bytes(sample.to_bytes())
+    lists = [rows.heaviest(20, rows.keys.words % np.uint64(20))[0] for rows in (sample.rows(), loaded.rows())]
+    assert lists[0][1:] == lists[1][1:]

@@ -5,6 +5,7 @@ import os
 import numpy as np
 
 from cpython.mem cimport PyMem_RawCalloc, PyMem_RawFree, PyMem_RawMalloc
+from libc.math cimport frexp, ldexp
 from libc.stdint cimport INT64_MAX, int64_t, uint8_t, uint32_t, uint64_t
 from libc.string cimport memcpy
 
@@ -55,10 +56,23 @@ cdef inline void number_rows(
     groups.count = found
 
 
+cdef double sum_limit(const double[:, :] variances, Py_ssize_t column) noexcept nogil:
+    """A power of two that is above any sum of a column's variances."""
+    cdef Py_ssize_t row
+    cdef double largest = 0
+    cdef int exponent
+    for row in range(variances.shape[1]):
+        largest = max(largest, variances[column, row])
+    frexp(largest * variances.shape[1], &exponent)
+    return ldexp(1, exponent)
+
+
 cdef void add_up(
     const Groups* groups, const int64_t[:, :] weights, const double[:, :] variances, Py_ssize_t column, Sum* sums,
 ) noexcept nogil:
+    """Variances are rounded to the last bit of their limit, so that their sums are exact in any order of the rows."""
     cdef Py_ssize_t row, count = weights.shape[1]
+    cdef double limit = sum_limit(variances, column)
     cdef Sum* ours
     for row in range(groups.count):
         sums[row] = Sum(0, 0)
@@ -66,7 +80,7 @@ cdef void add_up(
     for row in range(count):
         ours = sums + groups.numbers[row]
         ours.weight += min(weights[column, row], INT64_MAX - ours.weight)
-        ours.variance += variances[column, row]
+        ours.variance += (variances[column, row] + limit) - limit
 
 
 cdef listed(
