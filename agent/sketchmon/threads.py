@@ -12,9 +12,10 @@ BATCHES_READ_AHEAD = 3  # the one that is being counted included
 _PATIENCE_SECONDS = 0.2  # after which a reader that was told to stop is taken to be waiting on a pipe
 
 
-def usable_cores() -> int:
-    """The number of cores that this process may run on."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def default_threads() -> int:
+    """One more than the cores that this process may use, since the stages are of unequal size; or 1 for one core."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return cores + 1 if cores > 1 else 1
 
 
 class TaskThread(Generic[T]):

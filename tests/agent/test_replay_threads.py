@@ -10,6 +10,7 @@ import pytest
 
 from sketchmon import Agent, Config, Replay, SketchmonError
 from sketchmon.monitors.flows import FlowMonitor
+from sketchmon.threads import default_threads
 from streamsketch import SketchError
 from tests.agent.archives import RECORD_BYTES, office, outcome, rows_of, write
 from tests.traffic import SYN, hosts, mixed, reports, spread, tcp
@@ -98,6 +99,12 @@ def test_an_error_on_another_thread_reaches_the_caller(busy, monkeypatch):
     monkeypatch.setattr(FlowMonitor, "add_whole", lambda *_: None)
     with Agent() as agent, pytest.raises(SketchmonError, match="on sketchmon-sketches"):
         list(agent.replay(Replay(busy, threads=4)))
+
+
+@pytest.mark.parametrize(("cores", "threads"), [({3}, 1), ({0, 5}, 3)])
+def test_the_command_takes_as_many_threads_as_its_cores_call_for(monkeypatch, cores, threads):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: cores, raising=False)
+    assert default_threads() == threads
 
 
 def test_no_thread_at_all_is_refused(busy):

@@ -7,14 +7,14 @@ from collections.abc import Callable
 _TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -3, -8
 
 
-def keep_freed_memory() -> None:
-    """Makes the allocator keep freed memory for the next batch.
+def keep_freed_memory(largest_bytes: int = 3 << 20) -> None:
+    """Makes the allocator keep freed arrays of up to this size for the next batch.
 
     Otherwise each batch's arrays go back to the kernel, and faulting them in again takes a sixth of the time.
     """
     if mallopt := _function("mallopt"):
         mallopt(_TRIM_THRESHOLD, 32 << 20)
-        mallopt(_MMAP_THRESHOLD, 3 << 20)
+        mallopt(_MMAP_THRESHOLD, largest_bytes)
 
 
 def share_one_heap() -> None:

@@ -9,7 +9,7 @@ import click
 
 from sketchmon.agent import Agent
 from sketchmon.cli import options
-from sketchmon.cli.allocator import release_freed_memory
+from sketchmon.cli.allocator import keep_freed_memory, release_freed_memory
 from sketchmon.cli.capture_options import mirror_options
 from sketchmon.cli.main import FAILED
 from sketchmon.cli.messages import say, warn
@@ -21,9 +21,9 @@ from sketchmon.config.capture import parse_filter
 from sketchmon.errors import SnapshotError
 from sketchmon.replay import Replay
 from sketchmon.reports.capture_advice import CaptureAdvice
-from sketchmon.threads import usable_cores
+from sketchmon.threads import default_threads
 
-_THREADS = 4  # all that a replay can use; on fewer cores they keep each one busy
+_COPY_BYTES = 5 << 20  # a table of summed flows, which is copied for the threads that update the sketches
 # Closing a window of this many frees more memory than the next needs at once. After a smaller one, giving it back
 # to the system would only have it faulted in again.
 _BUSY_PACKETS = 400_000
@@ -65,7 +65,7 @@ _BUSY_PACKETS = 400_000
     "--threads",
     type=click.IntRange(1, 256),
     metavar="N",
-    help="Use at most this many threads. The figures are the same with any.  [default: 4, or 1 on a single core]",
+    help="Use at most this many threads. The figures are the same with any.  [default: by the cores, up to 4]",
 )
 @click.option(
     "--scheduler",
@@ -117,7 +117,9 @@ def command(
         alerts__send_in_replay=send_alerts or None,
         **flags,
     )
-    threads = threads or (_THREADS if usable_cores() > 1 else 1)
+    threads = threads or default_threads()
+    if threads > 2:
+        keep_freed_memory(_COPY_BYTES)
     opening = _open_replay(files, config, speed, flow_exports, jobs or 1, threads, scheduler)
     with opening as replay, Agent(config) as agent:
         if agent.url:
