@@ -1,13 +1,13 @@
 """Decides which end of each flow is the server. services.py states the rules."""
 
-cimport cython
 from libc.stdint cimport int32_t, uint8_t, uint32_t, uint64_t
 from libc.stdlib cimport calloc, free
 from libc.string cimport memset
 
+from sketchmon.flows._id_groups cimport IdGroups, close_groups, group_of, open_groups, slot_of
 from sketchmon.flows._layout cimport ACK, SYN, FlowKey, endpoint_hash, flow_keys, swap16
 from streamsketch.core._cache cimport has_bit, set_bit, warm
-from streamsketch.core._hashing cimport leading_zeros, multiply_fold, prefetch, rehash
+from streamsketch.core._hashing cimport prefetch, rehash
 
 import os
 
@@ -17,47 +17,10 @@ cdef enum:
     PORT_WORDS = 1024
     HAS_PORT = 1 << 16
 
-cdef uint64_t SECRET = int.from_bytes(os.urandom(8), "little") | 1  # so that nobody can pick ids that share a slot
+cdef uint64_t SECRET = int.from_bytes(os.urandom(8), "little")  # so that nobody can pick ids that share a slot
 cdef uint64_t SALTS[3]
 for _index in range(3):
     SALTS[_index] = rehash(0, _index) | 1
-
-
-@cython.final
-cdef class Numbering:
-    """Numbers up to `most` different ids from 1, in the order in which they come."""
-
-    cdef uint32_t* slots
-    cdef uint64_t* ids
-    cdef uint64_t last_slot
-    cdef int shift
-    cdef uint32_t size
-
-    def __cinit__(self, Py_ssize_t most):
-        self.shift = leading_zeros(4 * most + 1)
-        self.last_slot = 0xFFFFFFFFFFFFFFFFULL >> self.shift
-        self.slots = <uint32_t*>calloc(self.last_slot + 1, sizeof(uint32_t))
-        self.ids = <uint64_t*>calloc(most + 1, sizeof(uint64_t))
-        if self.slots == NULL or self.ids == NULL:
-            raise MemoryError
-
-    def __dealloc__(self):
-        free(self.slots)
-        free(self.ids)
-
-    cdef inline uint32_t* find(self, uint64_t identity) noexcept nogil:
-        """The slot with the id's number, which is 0 if it has none."""
-        cdef uint64_t slot = (multiply_fold(identity ^ SECRET, SALTS[0]) * SECRET) >> self.shift
-        while self.slots[slot] and self.ids[self.slots[slot]] != identity:
-            slot = (slot + 1) & self.last_slot
-        return self.slots + slot
-
-    cdef inline uint32_t number(self, uint64_t identity) noexcept nogil:
-        cdef uint32_t* slot = self.find(identity)
-        if not slot[0]:
-            self.size += 1
-            slot[0], self.ids[self.size] = self.size, identity
-        return slot[0]
 
 
 cdef inline uint64_t source_of(const FlowKey* flow) noexcept nogil:
@@ -90,47 +53,54 @@ cdef Py_ssize_t decide_by_ports(
         rows[syns] = <uint32_t>i
         # A SYN-ACK tells nothing: a flow record's flags are a union, so the client's has both too.
         syns += flows[i].tcp_flags & (SYN | ACK) == SYN
-    cdef Numbering listening = Numbering(syns)
+    cdef IdGroups listening
+    if not open_groups(&listening, 2 * syns, SECRET):  # sparse, since most looks find nothing
+        raise MemoryError
     with nogil:
         warm(ranks, PORTS, count)
         memset(listening_ports, 0, sizeof(listening_ports))
         for i in range(syns):
             set_bit(listening_ports, flows[rows[i]].dst_port)
-            listening.number(destination_of(flows + rows[i]))
+            group_of(&listening, destination_of(flows + rows[i]))
         for i in range(count):
             flow, lead = flows + i, 0
             if has_bit(listening_ports, flow.src_port):
-                lead += listening.find(source_of(flow))[0] != 0
+                lead += slot_of(&listening, source_of(flow))[0] != 0
             if has_bit(listening_ports, flow.dst_port):
-                lead -= listening.find(destination_of(flow))[0] != 0
+                lead -= slot_of(&listening, destination_of(flow))[0] != 0
             if lead == 0:
                 lead = ranks[swap16(flow.dst_port)] - ranks[swap16(flow.src_port)]
             services[i], rows[undecided] = service_of(flow, lead), <uint32_t>i
             undecided += (lead == 0) & (flow.src_port != flow.dst_port)
+    close_groups(&listening)
     return undecided
 
 
 cdef int decide_by_peers(const FlowKey* flows, const uint32_t* rows, Py_ssize_t count, uint64_t* services) except -1:
     """The server is the end that talks to more different endpoints in these rows."""
-    cdef Numbering endpoints = Numbering(2 * count), pairs = Numbering(count)
+    cdef IdGroups endpoints, pairs
     cdef int32_t* peers = <int32_t*>calloc(2 * count + 1, sizeof(int32_t))
     cdef uint64_t source, destination, ends
-    cdef uint32_t known
-    cdef Py_ssize_t i
-    if peers == NULL:
-        raise MemoryError
-    with nogil:
-        for i in range(count):
-            source = endpoints.number(source_of(flows + rows[i]))
-            destination = endpoints.number(destination_of(flows + rows[i]))
-            services[rows[i]], known = source << 32 | destination, pairs.size  # until the next loop
-            if pairs.number(min(source, destination) << 32 | max(source, destination)) > known:
-                peers[source] += 1
-                peers[destination] += 1
-        for i in range(count):
-            ends = services[rows[i]]
-            services[rows[i]] = service_of(flows + rows[i], peers[ends >> 32] - peers[<uint32_t>ends])
-    free(peers)
+    cdef Py_ssize_t i, known
+    endpoints.ids = pairs.ids = NULL  # so that both can be closed, whichever fails to open
+    try:
+        if not (peers and open_groups(&endpoints, 4 * count, SECRET) and open_groups(&pairs, 2 * count, SECRET)):
+            raise MemoryError
+        with nogil:
+            for i in range(count):
+                source = group_of(&endpoints, source_of(flows + rows[i]))
+                destination = group_of(&endpoints, destination_of(flows + rows[i]))
+                services[rows[i]], known = source << 32 | destination, pairs.count  # until the next loop
+                if group_of(&pairs, min(source, destination) << 32 | max(source, destination)) == known:
+                    peers[source] += 1
+                    peers[destination] += 1
+            for i in range(count):
+                ends = services[rows[i]]
+                services[rows[i]] = service_of(flows + rows[i], peers[ends >> 32] - peers[<uint32_t>ends])
+    finally:
+        close_groups(&endpoints)
+        close_groups(&pairs)
+        free(peers)
     return 0
 
 
