@@ -1,14 +1,11 @@
 from collections.abc import Iterable
 from enum import IntEnum
-from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sketchmon.flows.text import KeyPart
 from streamsketch.core.figure import Key, KeyFigure
-
-_Column: TypeAlias = NDArray[Any] | list[int] | list[float]
 
 class Form(IntEnum):
     ADDRESS = 0
@@ -19,9 +16,6 @@ class Form(IntEnum):
     SHORT = 5
 
 def address_text(address: bytes) -> str: ...
-def key_figures(keys: list[str] | list[Key], values: _Column, lowers: _Column, uppers: _Column) -> list[KeyFigure]: ...
-def json_rows(keys: list[str], values: _Column, lowers: _Column, uppers: _Column) -> list[dict[str, Any]]: ...
-def figures_json(figures: Iterable[KeyFigure]) -> list[dict[str, Any]]: ...
 
 class KeyWriter:
     def __init__(

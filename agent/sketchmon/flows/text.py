@@ -9,9 +9,9 @@ from sketchmon.decode.columns import ESCAPED_MAPPED_PREFIX, IPV4_PREFIX
 from sketchmon.flows._key_text import Form as Form
 from sketchmon.flows._key_text import KeyWriter
 from sketchmon.flows._key_text import address_text as address_text
-from sketchmon.flows._key_text import figures_json as figures_json
-from sketchmon.flows._key_text import json_rows as json_rows
-from sketchmon.flows._key_text import key_figures as key_figures
+from sketchmon.flows._list_rows import figures_json as figures_json
+from sketchmon.flows._list_rows import json_rows as json_rows
+from sketchmon.flows._list_rows import key_figures as key_figures
 
 PROTOCOL_NAMES = {
     1: "icmp",
