@@ -2,7 +2,7 @@
 
 from libc.stdint cimport int64_t, uint8_t, uint16_t, uint32_t, uint64_t
 
-from sketchmon.flows._layout cimport FlowKey, swap64
+from sketchmon.flows._layout cimport FlowKey, is_ipv4, swap64
 
 cdef enum:
     SECOND_NS = 1000000000
@@ -47,3 +47,9 @@ cdef inline int64_t weight_of(const Conversation* row) noexcept nogil:
 cdef inline uint64_t address_id(const uint64_t* address) noexcept nogil:
     """One number for an address. Two IPv6 addresses share one only by rare chance."""
     return swap64(address[0]) * 0x9E3779B97F4A7C15ULL + swap64(address[1])
+
+
+cdef inline bint is_group(const uint64_t* address) noexcept nogil:
+    """Multicast addresses and 255.255.255.255 never answer, by design."""
+    cdef uint32_t last = <uint32_t>swap64(address[1])
+    return (last >> 28 == 0xE) | (last == 0xFFFFFFFFU) if is_ipv4(address) else swap64(address[0]) >> 56 == 0xFF

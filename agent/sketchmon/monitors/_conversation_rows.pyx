@@ -10,8 +10,8 @@ from libc.stdint cimport INT64_MAX, INT64_MIN, int64_t, uint8_t, uint32_t, uint6
 from libc.string cimport memcpy
 
 from sketchmon.flows._conversation_keys cimport ANSWERED, KIND_ACK, KIND_OTHER, KIND_PING, KIND_SYN, KIND_UDP, REFUSED
-from sketchmon.flows._conversation_rows cimport RECENT_SECONDS
-from sketchmon.flows._layout cimport FLOW_WORDS, FlowKey, flow_keys, is_ipv4, swap64
+from sketchmon.flows._conversation_rows cimport RECENT_SECONDS, is_group
+from sketchmon.flows._layout cimport FLOW_WORDS, FlowKey, flow_keys, swap64
 from sketchmon.monitors._heaviest_groups cimport Group, sort_heaviest
 from sketchmon.monitors._key_numbers cimport KeyNumbers, known_number, number_of, resized
 from sketchmon.monitors._traits cimport SOURCE, TO_SAME_PORT, value_of
@@ -455,12 +455,6 @@ cdef inline double amount_of(Columns table, int amount, Py_ssize_t row) noexcept
 cdef inline uint32_t network_tag(const uint64_t* address) noexcept:
     """An address's first 32 bits or, where those are zero as in IPv4, the 16 that follow its first 96."""
     return <uint32_t>address[0] if <uint32_t>address[0] else <uint32_t>(address[1] >> 32 & 0xFFFF)
-
-
-cdef inline bint is_group(const uint64_t* address) noexcept:
-    if is_ipv4(address):
-        return (address[1] >> 36 & 0xF == 0xE) | (address[1] >> 32 == 0xFFFFFFFFULL)
-    return address[0] & 0xFF == 0xFF
 
 
 cdef inline uint64_t leading_ones(int count) noexcept:

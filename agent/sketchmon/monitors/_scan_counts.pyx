@@ -9,9 +9,9 @@ from libc.string cimport memcpy
 from sketchmon.flows._conversation_keys cimport (
     ANSWERED, FLAGLESS, KIND_ACK, KIND_ODD_FLAGS, KIND_PING, KIND_SYN, KIND_UDP
 )
-from sketchmon.flows._conversation_rows cimport Conversation, address_id, count_rows, weight_of
+from sketchmon.flows._conversation_rows cimport Conversation, address_id, count_rows, is_group, weight_of
 from sketchmon.flows._id_groups cimport IdGroups, close_groups, empty_groups, group_of, open_groups
-from sketchmon.flows._layout cimport ACK, FlowKey, is_ipv4, swap16, swap64
+from sketchmon.flows._layout cimport ACK, FlowKey, is_ipv4, swap16
 from sketchmon.flows._ports cimport looks_like_an_answer
 from streamsketch.core._hashing cimport fold_words, make_salts, prefetch, scramble
 
@@ -346,12 +346,6 @@ cdef inline bint is_within(const uint64_t* address, const uint64_t* prefixes, Py
         if address[0] & prefix[2] == prefix[0] and address[1] & prefix[3] == prefix[1]:
             return True
     return False
-
-
-cdef inline bint is_group(const uint64_t* address) noexcept nogil:
-    """Multicast addresses and 255.255.255.255 never answer, by design."""
-    cdef uint32_t last = <uint32_t>swap64(address[1])
-    return (last >> 28 == 0xE) | (last == 0xFFFFFFFFU) if is_ipv4(address) else swap64(address[0]) >> 56 == 0xFF
 
 
 cdef inline void source_of(const FlowKey* flow, uint64_t* words) noexcept nogil:
