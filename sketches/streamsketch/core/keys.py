@@ -75,14 +75,15 @@ class KeyBatch:
     It may share memory with the array that it was made of, which must not change while the batch is in use.
     """
 
-    # The latest hashes with their seed, and the latest hashes of pairs with those of the peers. Threads may share a
-    # batch, so each is replaced as a whole, and only once it is filled in.
-    _hashes: tuple[int, NDArray[np.uint64]] | None = None
-    _pairs: tuple[NDArray[np.uint64], NDArray[np.uint64]] | None = None
+    __slots__ = ("_hashes", "_pairs", "type", "words")
 
     def __init__(self, words: NDArray[np.uint64], key_type: KeyType) -> None:
         self.words = words  # a row for each key; rows may be strided, but a row's words are adjacent
         self.type = key_type
+        # The latest hashes with their seed, and the latest hashes of pairs with those of the peers. Threads may share a
+        # batch, so each is replaced as a whole, and only once it is filled in.
+        self._hashes: tuple[int, NDArray[np.uint64]] | None = None
+        self._pairs: tuple[NDArray[np.uint64], NDArray[np.uint64]] | None = None
 
     @classmethod
     def of(cls, keys: KeysLike) -> "KeyBatch":
