@@ -10,8 +10,9 @@ install_listed = $(BIN)/python -c 'import tomllib; print(*tomllib.load(open("pyp
 
 # A second copy of the packages, compiled by clang with AddressSanitizer, UBSan and libFuzzer's coverage.
 SANITIZED := build/sanitized
+# Without the macro, Cython's own code adds zero to a null pointer when a class is called with no arguments.
 SANITIZER_FLAGS := -O1 -w -gline-tables-only -fno-omit-frame-pointer -fno-wrapv -fno-sanitize-recover=all \
-	-fsanitize=address,undefined,fuzzer-no-link
+	-fsanitize=address,undefined,fuzzer-no-link -DCYTHON_VECTORCALL_TPNEW=0
 SECONDS := 600
 # The last release, which `make test-upgrade` builds from the history.
 RELEASED := 2bd36f6
