@@ -68,7 +68,8 @@ def top(*arguments, host=None, stdin=None, **environment):
     termios.tcsetwinsize(slave, (24, 80))
     session = Session(master, slave)
     environment = {"PATH": os.defpath, "TERM": "xterm", "PYTHONUTF8": "1", **environment}
-    environment |= {name: value for name, value in os.environ.items() if name == "PYTHONPATH"}
+    inherited = "PYTHONPATH", "LD_PRELOAD", "ASAN_OPTIONS"  # a sanitized build needs all three
+    environment |= {name: os.environ[name] for name in inherited if name in os.environ}
     command = [SKETCHMON, "top", *map(str, arguments)]
     popen = functools.partial(host.call, subprocess.Popen) if host else subprocess.Popen
     session.process = popen(command, stdin=stdin or slave, stdout=slave, stderr=slave, env=environment)
