@@ -64,3 +64,9 @@ def test_no_two_classes_share_a_name():
     trees = (ast.parse(path.read_text()) for path in PACKAGE.rglob("*.py"))
     names = Counter(node.name for tree in trees for node in ast.walk(tree) if isinstance(node, ast.ClassDef))
     assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_every_extension_has_a_stub():
+    extensions = [path for root in ("agent", "sketches") for path in (ROOT / root).rglob("*.pyx")]
+    assert extensions
+    assert [path.name for path in extensions if not path.with_suffix(".pyi").exists()] == []
