@@ -215,13 +215,9 @@ def test_coalesced_frames_are_counted_and_leave_the_window_whole(capture):
     assert (partial_starts(windows), totals.quality.coalesced) == ([0, 6], 21)
 
 
-@pytest.mark.parametrize(("burst", "least", "most"), [(1, 10, 25), (150, 20, 45)])
-def test_light_traffic_is_counted_about_once_a_second_and_heavier_traffic_sooner(
-    capture, monkeypatch, burst, least, most
-):
+def test_light_traffic_is_counted_at_each_tick_so_that_no_alert_waits(capture, monkeypatch):
     batches, count = [], worker.Worker._count
-    monkeypatch.setattr(worker, "LEAST_BATCH", 400)
     monkeypatch.setattr(worker.Worker, "_count", lambda self, updates: batches.append(count(self, updates)))
-    _, _, totals = capture((0, becomes(burst=burst)), seconds=10.5)
-    assert totals.packets == 105 * burst
-    assert least <= len(batches) <= most
+    _, _, totals = capture((0, becomes(burst=1)), seconds=10.5)
+    assert totals.packets == 105
+    assert len(batches) > 50

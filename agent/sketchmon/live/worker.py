@@ -26,7 +26,6 @@ from sketchmon.windows.window import Window
 TICK_S = 0.1
 DELIVERY_NS = SECOND_NS // 4  # the longest that a frame waits in the kernel, with a margin
 MAX_CAUGHT_UP = 1000  # windows, or seconds, that are reported for one gap without packets; a longer is passed over
-LEAST_BATCH = 1024  # fewer frames wait until a second or a window ends, since each batch costs a call to every sketch
 _TICK_NS = round(TICK_S * SECOND_NS)
 _FLUSH = FrameBlock.from_frames([], flush=True)
 
@@ -127,7 +126,7 @@ class Worker:
             if time.monotonic() - ticked < TICK_S and time.time_ns() < self._until_ns:
                 continue
             safe_ns = min(began_ns, self._source.backlog_ns or began_ns) - DELIVERY_NS
-            if is_due := waiting >= LEAST_BATCH or self._must_catch_up(safe_ns):
+            if is_due := waiting > 0 or self._must_catch_up(safe_ns):
                 yield _FLUSH
                 waiting = 0
             ticked = self.heartbeat = time.monotonic()
